@@ -1,0 +1,74 @@
+"""Krylov solvers that users can inspect and replace from the command line."""
+
+import ctypes
+import sys
+from typing import Any
+
+from .errors import InputError, RunError
+from .startup import PETSc, split_arguments
+
+# PETSc reads these only when it needs them, often as it shuts down.
+_READ_LATE = ("-log_", "-options_", "-malloc_", "-memory_", "-objects_", "-citations", "-mpi_", "-on_error_")
+
+
+def krylov_solver(
+    matrix: Any, prefix: str, rtol: float, defaults: dict[str, Any], splits: dict[str, Any] | None = None
+) -> Any:
+    """A KSP that is ready to solve, set by the user's `-prefix...` options over `defaults`. Collective.
+
+    `splits` names the index sets for a fieldsplit preconditioner.
+    """
+    options = PETSc.Options(prefix)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setOptionsPrefix(prefix)
+        solver.setOperators(matrix)
+        solver.setTolerances(rtol=rtol, max_it=1000)
+        if splits:
+            solver.pc.setType("fieldsplit")
+            solver.pc.setFieldSplitIS(*splits.items())
+        solver.setFromOptions()
+        solver.setUp()
+        solver.pc.setUpOnBlocks()
+        solver.pc.apply(*matrix.createVecs())  # Nested solvers read their options on first use.
+    except PETSc.Error as error:
+        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
+        cause = " ".join(line.strip() for line in lines if "() at " not in line)
+        raise InputError(f"PETSc cannot set up the solver. Check the -{prefix}* options. It says: {cause}") from None
+    finally:
+        for name in added:
+            del options[name]
+    return solver
+
+
+def solve(solver: Any, right_side: Any, solution: Any) -> int:
+    """Solve, and return the number of iterations. Collective."""
+    solver.solve(right_side, solution)
+    if (code := solver.getConvergedReason()) < 0:
+        reason = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code)
+        raise RunError(
+            f"the -{solver.getOptionsPrefix()} solver failed with {reason} "
+            f"after {solver.getIterationNumber()} iterations"
+        )
+    return solver.getIterationNumber()
+
+
+def refuse_unused_options() -> None:
+    """Refuse PETSc options on the command line that nothing has read, as they are probably misspelt."""
+    if not PETSc.Options().getBool("options_left", True):
+        return
+    library = ctypes.CDLL(PETSc.__file__)  # petsc4py has this call only in recent versions.
+    unused = []
+    for name in split_arguments(sys.argv[1:])[0]:
+        if name.startswith("-") and name[1:2].isalpha() and not name.startswith(_READ_LATE):
+            used = ctypes.c_int(0)
+            library.PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(used))
+            unused += [] if used.value else [name]
+    if unused:
+        raise InputError(
+            f"no solver reads the PETSc option {', '.join(unused)}. Check the spelling: solver options start "
+            "with -si_ or -mass_. To run all the same, add '-options_left 0'."
+        )

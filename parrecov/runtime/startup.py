@@ -1,0 +1,83 @@
+"""Start MPI and PETSc, after checking that they and the launcher belong together.
+
+The rest of the package imports `MPI` and `PETSc` from here, so this always runs first.
+"""
+
+import importlib
+import os
+import re
+import sys
+import time
+from pathlib import Path
+from typing import Any, NoReturn
+
+import mpi4py
+import petsc4py
+import petsc4py.lib
+import threadpoolctl
+
+LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_REBUILD = "Build petsc4py and mpi4py with one MPI ('rm -r .venv; make setup' does), and use that MPI's mpiexec."
+
+
+def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Separate PETSc's options (such as -si_ksp_view, with any value) from all other arguments."""
+    petsc: list[str] = []
+    others: list[str] = []
+    takes_value = False
+    for argument in arguments:
+        is_option = bool(re.fullmatch(r"-info|-[a-z]+_\w+", argument))
+        is_value = takes_value and not re.match(r"-[-a-zA-Z]", argument)
+        (petsc if is_option or is_value else others).append(argument)
+        takes_value = is_option
+    return petsc, others
+
+
+def mpi_libraries(memory_map: str) -> list[str]:
+    """The MPI libraries in the text of /proc/PID/maps."""
+    return sorted(set(re.findall(r"/\S*/libmpi(?:ch|_cray|_gnu\w*|_intel)?\.so[.\d]*$", memory_map, re.MULTILINE)))
+
+
+def _from_launcher(names: tuple[str, ...], default: int) -> int:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
+
+
+def _refuse(message: str) -> NoReturn:
+    # MPI cannot be trusted here, so the launcher's rank decides who speaks.
+    if _from_launcher(_LAUNCHER_RANKS, 0) == 0:
+        print(f"error: {message} {_REBUILD}", file=sys.stderr, flush=True)
+    else:
+        time.sleep(3)  # The launcher ends every rank once one fails: let the first speak.
+    os._exit(2)
+
+
+def _start() -> tuple[Any, Any]:
+    for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
+        os.environ.setdefault(name, "1")
+    # Open MPI's shared file pointers, which we never use, leave locks behind when a job is killed.
+    os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile,sm")
+    # Load both libraries before starting either: two MPIs in one process crash as they start.
+    mpi4py.rc(initialize=False, finalize=True)
+    mpi = importlib.import_module("mpi4py.MPI")
+    petsc = petsc4py.lib.ImportPETSc()
+    memory_map = Path("/proc/self/maps")
+    libraries = mpi_libraries(memory_map.read_text(errors="replace")) if memory_map.exists() else []
+    if len(libraries) > 1:
+        _refuse(f"PETSc and mpi4py do not share one MPI: they load {' and '.join(libraries)}.")
+    if not mpi.Is_initialized():
+        mpi.Init_thread(mpi.THREAD_FUNNELED)
+    launched = _from_launcher(LAUNCHER_SIZES, 1)
+    if mpi.COMM_WORLD.size == 1 and launched > 1:
+        _refuse(f"the launcher started {launched} ranks, but each runs alone: it is not from mpi4py's MPI.")
+    petsc4py.init([sys.argv[0], *split_arguments(sys.argv[1:])[0]])
+    if petsc.COMM_WORLD.size != mpi.COMM_WORLD.size:
+        _refuse(
+            f"PETSc and mpi4py do not share one MPI: PETSc sees {petsc.COMM_WORLD.size} rank(s) "
+            f"and mpi4py {mpi.COMM_WORLD.size}. PETSc was probably built without MPI."
+        )
+    threadpoolctl.threadpool_limits(1)  # For a BLAS that numpy loaded before us.
+    return mpi, petsc
+
+
+MPI, PETSc = _start()
