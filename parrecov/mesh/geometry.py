@@ -1,0 +1,82 @@
+"""Lengths, areas and directions.
+
+A cell is a multilinear base cell times a layer, so every metric term is a small table for each
+column times a number for each layer. In a slice, areas and volumes are per metre of y.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from .connectivity import side_corners
+
+
+class Geometry(NamedTuple):
+    """Metric terms for kernels. `components` counts the base mesh's Cartesian coordinates."""
+
+    thickness: np.ndarray  # (layers,) in m
+    area: np.ndarray  # (cells,) of the base cell
+    mass: np.ndarray  # (cells, corners, corners): M, the base cell's mass matrix for DG1
+    mean: np.ndarray  # (cells, corners): the weights of the corners in the cell's mean
+    inverse_mass: np.ndarray  # (cells, corners, corners): M⁻¹M̂, with M̂ that of the unit cell
+    normals: np.ndarray  # (cells, sides, components): in the facet's direction, as long as the facet
+    basis: np.ndarray  # (cells, corners, axes, components): velocity there per unit flux in a layer of 1 m
+
+
+def gauss_rule(points: int, dimension: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss points (n, dimension) and weights (n,) on the unit cell, with `points` along each axis."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    index = np.array(list(itertools.product(range(points), repeat=dimension)), int)
+    return (nodes[index] + 1) / 2, np.prod(weights[index] / 2, axis=1)
+
+
+def unit_corners(dimension: int) -> np.ndarray:
+    """The corners of the unit cell; shape (corners, dimension)."""
+    return (np.arange(2**dimension)[:, None] >> np.arange(dimension) & 1).astype(float)
+
+
+def shape_functions(xi: np.ndarray, derivative: int | None = None) -> np.ndarray:
+    """Each corner's multilinear function, or its derivative along one axis, at `xi`; (n, corners)."""
+    ends = unit_corners(xi.shape[1])
+    factors = np.where(ends, xi[:, None], 1 - xi[:, None])
+    if derivative is not None:
+        factors[..., derivative] = 2 * ends[:, derivative] - 1
+    return factors.prod(axis=2)
+
+
+def contract(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b for stacks of small matrices. Unlike BLAS, it rounds a cell alike wherever that is stored."""
+    return functools.reduce(np.add, (a[..., :, i, None] * b[..., i, None, :] for i in range(a.shape[-1])))
+
+
+def jacobians(coordinates: np.ndarray, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The tangents ∂x/∂ξ (cells, n, axes, components) and the area element (cells, n) at `xi`."""
+    relative = coordinates - coordinates[:, :1]
+    tangents = np.stack([contract(shape_functions(xi, axis), relative) for axis in range(xi.shape[1])], axis=2)
+    return tangents, np.sqrt(np.linalg.det(contract(tangents, tangents.swapaxes(2, 3))))
+
+
+def measure(coordinates: np.ndarray, outward: np.ndarray, levels: np.ndarray) -> Geometry:
+    """The geometry of base cells with corner `coordinates`, extruded between the heights `levels`."""
+    dimension = outward.shape[1] // 2
+    xi, weights = gauss_rule(2, dimension)
+    phi = shape_functions(xi)
+    mass = contract(phi.T * (weights * jacobians(coordinates, xi)[1])[:, None], phi)
+    area = mass.sum(axis=(1, 2))
+
+    sides, corners = np.arange(2 * dimension), unit_corners(dimension)
+    along_axis = outward * (2 * (sides % 2) - 1)  # 1 where a facet points along its cell's axis
+    tangents, element = jacobians(coordinates, corners[side_corners(dimension)].mean(axis=1))
+    gradients = np.linalg.solve(contract(tangents, tangents.swapaxes(2, 3)), tangents)
+    normals = gradients[:, sides, sides // 2] * (element * along_axis)[..., None]
+
+    # The Piola map takes a unit flux along an axis to that axis's tangent over the area element.
+    tangents, element = jacobians(coordinates, corners)
+    signs = along_axis[:, 2 * np.arange(dimension) + corners.astype(int)]
+    basis = tangents * (signs / element[..., None])[..., None]
+
+    inverse_mass = contract(np.linalg.inv(mass), contract(phi.T * weights, phi))
+    tables = np.diff(levels), area, mass, mass.sum(axis=2) / area[:, None], inverse_mass, normals, basis
+    return Geometry(*map(np.ascontiguousarray, tables))

@@ -1,0 +1,1 @@
+"""Finite element spaces, their fields, halos and matrices."""

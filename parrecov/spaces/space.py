@@ -1,0 +1,126 @@
+"""The spaces of the paper's Table 1: where their values lie, and how ghosts get theirs."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..mesh.mesh import Mesh, once_per_mesh
+from ..mesh.plex import Points, star_forest
+from ..runtime.startup import MPI, PETSc
+from ..runtime.timers import timers
+
+Block = tuple[Points, tuple[int, ...]]
+
+
+def _blocks(mesh: Mesh, name: str, fields: int) -> list[Block]:
+    """The base points that carry a space's values, and the shape of the values on one."""
+    layers, levels = mesh.layers, mesh.layers + 1
+    table: dict[str, list[Block]] = {
+        # V0
+        "rho": [(mesh.cells, (layers,))],
+        "theta": [(mesh.cells, (levels,))],
+        "velocity": [(mesh.facets, (layers,)), (mesh.cells, (levels,))],
+        # V1 and Ṽ1, for several scalars or the components of a vector; 2 is a cell's bottom and top
+        "dg1": [(mesh.cells, (fields, mesh.corners, 2, layers))],
+        "cg1": [(mesh.vertices, (fields, levels))],
+        # V̂0; that of ρ is its V0
+        "broken_theta": [(mesh.cells, (2, layers))],
+        "broken_velocity": [(mesh.cells, (2 * mesh.dimension + 2, layers))],
+    }
+    return table[name]
+
+
+class Space:
+    """The layout of one space: a flat local array, ghosts included, with its owned values in one piece.
+
+    A velocity is held as volume fluxes: through side faces (facets, layers), then through levels
+    (cells, layers + 1). Get spaces from `function_space`, which shares them.
+    """
+
+    def __init__(self, mesh: Mesh, name: str, fields: int) -> None:
+        self.mesh, self.name = mesh, name
+        self.blocks = _blocks(mesh, name, fields)
+        self.components = mesh.coordinates.shape[2] + 1 if name == "velocity" else fields
+        self.section = PETSc.Section().create(mesh.comm)
+        self.section.setChart(*mesh.plex.getChart())
+        self.size = 0
+        self._parts: list[tuple[slice, tuple[int, ...]]] = []
+        offsets, owned = [], []
+        for points, shape in self.blocks:
+            values = int(np.prod(shape))
+            for index, point in enumerate(points.plex_points.tolist()):
+                self.section.setDof(point, values)
+                offsets.append((point, self.size + index * values))
+            owned += [self.size + points.owned.start * values, self.size + points.owned.stop * values]
+            self._parts.append((slice(self.size, self.size + len(points) * values), (len(points), *shape)))
+            self.size += len(points) * values
+        self.section.setUp()
+        for point, offset in offsets:
+            self.section.setOffset(point, offset)
+        self.owned = slice(owned[0], owned[-1])
+        self.owned_size = owned[-1] - owned[0]
+
+    def views(self, data: np.ndarray) -> list[np.ndarray]:
+        """A local array as one array of shape (points, ...) for each block."""
+        return [data[part].reshape(shape) for part, shape in self._parts]
+
+    def _forest(self, ghost_points: np.ndarray) -> Any:
+        """The PetscSF that ties the values on `ghost_points` to their owners' values. Collective."""
+        point_forest = self.mesh.plex.getPointSF()
+        roots, leaves, remote = point_forest.getGraph()
+        offsets = np.array([self.section.getOffset(point) for point in range(roots)], np.int64)
+        remote_offsets = offsets.copy()
+        point_forest.bcastBegin(MPI.LONG, offsets, remote_offsets, MPI.REPLACE)
+        point_forest.bcastEnd(MPI.LONG, offsets, remote_offsets, MPI.REPLACE)
+        wanted = np.flatnonzero(np.isin(leaves, ghost_points))
+        wanted = wanted[np.argsort(offsets[leaves[wanted]])]
+        points = leaves[wanted]
+        counts = np.array([self.section.getDof(point) for point in points], int)
+        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        local, there = (np.repeat(start[points], counts) + within for start in (offsets, remote_offsets))
+        ranks = np.repeat(remote.reshape(-1, 2)[wanted, 0], counts)
+        return star_forest(self.mesh.comm, self.size, local, ranks, there)
+
+    @functools.cached_property
+    def halo(self) -> Any:
+        """The PetscSF for all ghost values. Collective on first use."""
+        return self._forest(np.concatenate([points.plex_points for points, _ in self.blocks]))
+
+    @functools.cached_property
+    def near_halo(self) -> Any:
+        """The PetscSF for the ghost cells that touch an owned one. Collective on first use."""
+        return self._forest(self.mesh.cells.plex_points[self.mesh.near])
+
+    @functools.cached_property
+    def local_to_global(self) -> Any:
+        """The PETSc LGMap from local values to the rows of vectors and matrices. Collective on first use."""
+        numbers = np.zeros(self.size)
+        numbers[self.owned] = (self.mesh.comm.exscan(self.owned_size) or 0) + np.arange(self.owned_size)
+        exchange([(self.halo, numbers)])
+        return PETSc.LGMap().create(numbers.astype(PETSc.IntType), comm=self.mesh.comm)
+
+
+_shared_space = once_per_mesh(Space)
+
+
+def function_space(mesh: Mesh, name: str, fields: int = 1) -> Space:
+    """The space `name` on `mesh`. Collective on first use."""
+    return _shared_space(mesh, name, fields)
+
+
+def exchange(transfers: Sequence[tuple[Any, np.ndarray]]) -> None:
+    """Refresh the ghosts of each (PetscSF, local array) in place, all in flight at once. Collective."""
+    with timers("halos"):
+        for forest, data in transfers:
+            forest.bcastBegin(MPI.DOUBLE, data, data, MPI.REPLACE)
+        for forest, data in transfers:
+            forest.bcastEnd(MPI.DOUBLE, data, data, MPI.REPLACE)
+
+
+def add_to_owners(space: Space, data: np.ndarray) -> None:
+    """Add the ghost values of a local array to their owners' values. Collective."""
+    with timers("halos"):
+        space.halo.reduceBegin(MPI.DOUBLE, data, data, MPI.SUM)
+        space.halo.reduceEnd(MPI.DOUBLE, data, data, MPI.SUM)
