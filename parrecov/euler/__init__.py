@@ -1,0 +1,1 @@
+"""The semi-implicit compressible Euler model: section 5 of the paper."""

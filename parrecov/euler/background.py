@@ -1,0 +1,61 @@
+"""Atmospheres at rest, in discrete hydrostatic balance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..mesh.mesh import Mesh
+from ..runtime.errors import InputError, require_positive, together
+from ..spaces.field import Field, refresh
+from .thermodynamics import C_P, GRAVITY, cell_mean, density
+
+
+@dataclass(frozen=True)
+class Isentropic:
+    """A background with the same `theta`, in K, at every height."""
+
+    theta: float = 300.0
+
+    def __post_init__(self) -> None:
+        require_positive("theta", self.theta)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return np.full_like(z, self.theta, dtype=float)
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """A background with `theta` (K) at the ground, and a constant `buoyancy_frequency` N (1/s)."""
+
+    theta: float = 300.0
+    buoyancy_frequency: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_positive("theta", self.theta)
+        require_positive("buoyancy_frequency", self.buoyancy_frequency)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self.theta * np.exp(self.buoyancy_frequency**2 * z / GRAVITY)
+
+
+def hydrostatic_state(mesh: Mesh, background: Callable[[np.ndarray], Any]) -> tuple[Field, Field]:
+    """ρ and θ, ghosts included, on which the forcing vanishes. Π is 1 at the ground. Collective."""
+    if not callable(background):
+        raise InputError(f"the background must give θ from z, as Isentropic(300.0) does, not be {background!r}.")
+    theta = Field(mesh, "theta", lambda *position: background(position[-1]), at_nodes=True)
+    if theta.min() <= 0:
+        raise InputError(f"the background θ falls to {theta.min():g}. Give it in kelvin.")
+    levels = theta.views[0][: mesh.columns]
+    pressure = 1 - np.cumsum(GRAVITY * np.diff(mesh.heights, prepend=0) / (C_P * levels[:, :-1]), axis=1)
+    with together(mesh.comm):
+        if pressure.min() <= 0:
+            end = mesh.heights[np.argmax(pressure.min(axis=0) <= 0)]
+            raise InputError(
+                f"the background's pressure reaches zero below z = {end:g} m. Lower the lid, or stratify it."
+            )
+    rho = Field(mesh, "rho")
+    rho.owned[:] = density(pressure, cell_mean(levels)).ravel()
+    refresh(rho, theta)
+    return rho, theta

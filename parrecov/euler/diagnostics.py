@@ -1,0 +1,32 @@
+"""Global measures of the model's state."""
+
+import numpy as np
+
+from ..runtime.startup import MPI
+from ..spaces.field import Field, refresh
+from ..spaces.injection import inject
+from .thermodynamics import C_V, GRAVITY, cell_mean, exner
+
+
+def measure_state(velocity: Field, rho: Field, theta: Field, theta_background: Field) -> dict[str, float]:
+    """Mass (kg), total energy (J) and extrema (SI units). In a slice, totals are per metre of y. Collective.
+
+    A cell's kinetic energy uses the mean of |v|² over its nodes.
+    """
+    mesh, owned = rho.mesh, rho.mesh.cells.owned
+    refresh(velocity)
+    v = inject(velocity.space, velocity.data)[owned]
+    density, cell_theta = rho.views[0][owned], cell_mean(theta.views[0][owned])
+    specific = np.einsum("nicak,nicak->nk", v, v) / (4 * mesh.corners)
+    specific += GRAVITY * mesh.heights + C_V * cell_theta * exner(density, cell_theta)
+    mass = density * mesh.geometry.area[owned, None] * mesh.geometry.thickness
+    totals = np.array([mass.sum(), (mass * specific).sum()])
+
+    ranges = {"theta_prime": theta.owned - theta_background.owned, "rho": density, "u": v[:, 0], "w": v[:, -1]}
+    extremes = np.array([(-values.min(), values.max()) for values in ranges.values()])
+    mesh.comm.Allreduce(MPI.IN_PLACE, totals, MPI.SUM)
+    mesh.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    measures = {"mass": float(totals[0]), "energy": float(totals[1])}
+    for name, (depth, height) in zip(ranges, extremes.tolist(), strict=True):
+        measures |= {f"{name}_min": 0.0 - depth, f"{name}_max": height}
+    return measures

@@ -1,0 +1,26 @@
+"""Constants and the equation of state of dry air, with the paper's values."""
+
+import numpy as np
+
+GRAVITY = 9.81  # m/s²
+C_P = 1004.5  # J/(kg K)
+R_D = 287.0  # J/(kg K)
+C_V = C_P - R_D
+P_0 = 1e5  # Pa
+EXNER_POWER = R_D / C_V  # κ/(1 - κ)
+
+
+def cell_mean(theta: np.ndarray) -> np.ndarray:
+    """Values on levels (..., layers + 1) as means over the layers."""
+    return 0.5 * (theta[..., 1:] + theta[..., :-1])
+
+
+def exner(rho: np.ndarray, cell_theta: np.ndarray) -> np.ndarray:
+    """The Exner pressure Π from density (kg/m³) and θ (K). It is NaN where ρθ is negative."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (R_D / P_0 * rho * cell_theta) ** EXNER_POWER
+
+
+def density(pressure: np.ndarray, cell_theta: np.ndarray) -> np.ndarray:
+    """ρ in kg/m³ from the Exner pressure and θ (K)."""
+    return P_0 / R_D * pressure ** (1 / EXNER_POWER) / cell_theta

@@ -1,0 +1,1 @@
+"""The recovered-space advection scheme: section 2 of the paper."""

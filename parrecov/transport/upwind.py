@@ -1,0 +1,101 @@
+"""One Runge-Kutta stage of upwind DG1 (section 3.2.1), and the Courant number.
+
+With an RT0 wind, the weak form is a sum of 1D operators, one along each line of nodes. On a line
+from node a to node b, let i be the flux into the cell at a node and j = max(i, 0)(outside - q). Then
+
+    Δq_a = i_a (q_a - q_b) + 4 j_a - 2 j_b,
+
+and likewise for b. The conservative form adds q times the net inflow. Geometry enters only at the end.
+"""
+
+import numpy as np
+
+from ..mesh.connectivity import Connectivity
+from ..mesh.geometry import Geometry
+from ..runtime.kernel import kernel
+from ..runtime.lanes import larger, layers, scratch, spread
+from ..runtime.startup import MPI
+from ..spaces.field import Field
+
+
+@kernel
+def upwind_stage(
+    mesh: Connectivity,
+    inverse_mass: np.ndarray,
+    dt_per_metre: np.ndarray,
+    side_flux: np.ndarray,
+    level_flux: np.ndarray,
+    conservative: np.ndarray,
+    keep: np.ndarray,
+    start: np.ndarray,
+    weight: float,
+    q: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = keep * start + weight * (q + Δq - start), on as many cells as `out` has.
+
+    `dt_per_metre` is Δt over each layer's thickness. `conservative` and `keep` are 0 or 1 for each field.
+    """
+    corners = 1 << len(mesh.axes)
+    inflow, own, change = scratch(), scratch(), scratch()  # by side; by node, which is 2 corner + top
+    for cell in range(len(out)):
+        for field in range(out.shape[1]):
+            for k in layers(out.shape[-1]):
+                from_below, from_above = level_flux[cell, k], -level_flux[cell, k + 1]
+                net = from_below + from_above
+                for side in range(2 * len(mesh.axes)):
+                    inflow[side] = -mesh.outward[cell, side] * side_flux[mesh.facets[cell, side], k]
+                    net += inflow[side]
+                net *= conservative[field]
+
+                for corner in range(corners):
+                    a, b = q[cell, field, corner, 0, k], q[cell, field, corner, 1, k]
+                    j_a = larger(from_below, 0.0) * (q[cell, field, corner, 1, k - 1] - a)
+                    j_b = larger(from_above, 0.0) * (q[cell, field, corner, 0, k + 1] - b)
+                    own[2 * corner], own[2 * corner + 1] = a, b
+                    change[2 * corner] = net * a + from_below * (a - b) + 4 * j_a - 2 * j_b
+                    change[2 * corner + 1] = net * b + from_above * (b - a) + 4 * j_b - 2 * j_a
+
+                for axis in range(len(mesh.axes)):
+                    for corner in range(corners):
+                        side = 2 * axis + (corner >> axis & 1)
+                        neighbour, facing = mesh.neighbours[cell, side], mesh.facing[cell, axis, corner]
+                        for top in range(2):
+                            node, opposite = 2 * corner + top, 2 * (corner ^ 1 << axis) + top
+                            j = larger(inflow[side], 0.0) * (q[neighbour, field, facing, top, k] - own[node])
+                            change[node] += inflow[side] * (own[node] - own[opposite]) + 4 * j
+                            change[opposite] -= 2 * j
+
+                for corner in range(corners):
+                    for top in range(2):
+                        delta = spread(0.0)
+                        for other in range(corners):
+                            delta += inverse_mass[cell, corner, other] * change[2 * other + top]
+                        first = start[cell, field, corner, top, k]
+                        moved = own[2 * corner + top] - first + dt_per_metre[k] * delta
+                        out[cell, field, corner, top, k] = keep[field] * first + weight * moved
+
+
+@kernel
+def _fastest_in_each_layer(
+    mesh: Connectivity, geometry: Geometry, side_flux: np.ndarray, level_flux: np.ndarray, out: np.ndarray
+) -> None:
+    for cell in range(len(level_flux)):
+        for k in layers(len(out)):
+            a, b = level_flux[cell, k], level_flux[cell, k + 1]
+            total = larger(larger(a, -a), larger(b, -b))
+            for axis in range(len(mesh.axes)):
+                a, b = (side_flux[mesh.facets[cell, 2 * axis], k], side_flux[mesh.facets[cell, 2 * axis + 1], k])
+                total += larger(larger(a, -a), larger(b, -b))
+            out[k] = larger(out[k], total * (1 / geometry.area[cell]))
+
+
+def courant_number(wind: Field, dt: float) -> float:
+    """The largest c_x + c_z of any cell, each from the faster of its two faces. Collective.
+
+    The ghosts of `wind` must be fresh.
+    """
+    mesh, (side_flux, level_flux) = wind.mesh, wind.views
+    fastest = np.zeros(mesh.layers)
+    _fastest_in_each_layer(mesh.connectivity, mesh.geometry, side_flux, level_flux[: mesh.columns], fastest)
+    return mesh.comm.allreduce(dt * float((fastest / mesh.geometry.thickness).max()), MPI.MAX)
