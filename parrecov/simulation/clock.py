@@ -1,0 +1,51 @@
+"""Model time, as exact fractions, so that a step such as 0.1 s never drifts."""
+
+import math
+from fractions import Fraction
+
+_SLACK = Fraction(1, 10**6)  # of a step: absorbs the rounding in a dt such as 1 / 3
+
+
+def exact(seconds: float) -> Fraction:
+    """The decimal number that `seconds` prints as."""
+    return Fraction(str(seconds))
+
+
+class Clock:
+    """Steps of `dt` up to `stop_time`, in seconds. The last is shorter if it must be."""
+
+    def __init__(self, dt: float, stop_time: float) -> None:
+        self.dt, self.stop_time = exact(dt), exact(stop_time)
+        self.step = 0
+        self.time = self._before = Fraction(0)
+
+    @property
+    def steps_left(self) -> int:
+        left = (self.stop_time - self.time) / self.dt
+        return max(math.ceil(left - _SLACK), int(left > 0))
+
+    @property
+    def last_dt(self) -> Fraction:
+        """The length of the final step."""
+        rest = self.stop_time - self.time - (self.steps_left - 1) * self.dt
+        return self.dt if rest > self.dt * (1 - _SLACK) else rest
+
+    @property
+    def next_dt(self) -> float:
+        return float(self.last_dt if self.steps_left == 1 else self.dt)
+
+    def advance(self) -> None:
+        self._before, self.time = self.time, self.stop_time if self.steps_left == 1 else self.time + self.dt
+        self.step += 1
+
+    def lands_on(self, interval: float) -> bool:
+        """Whether `interval` is a whole number of steps."""
+        steps = exact(interval) / self.dt
+        return abs(steps - round(steps)) < _SLACK
+
+    def passed(self, interval: float | None) -> bool:
+        """Whether the latest step reached or passed a multiple of `interval`."""
+        if interval is None:
+            return False
+        before, now = ((time + _SLACK * self.dt) // exact(interval) for time in (self._before, self.time))
+        return now > before

@@ -1,0 +1,161 @@
+"""HDF5 files that all ranks write together, and whose bytes do not depend on the partition.
+
+Rank 0 lays the file out with h5py, leaving a gap for each distributed array. All ranks then fill the
+gaps with collective MPI-IO. That needs no parallel HDF5, and a full disk shows itself on one rank,
+before any collective write has begun.
+"""
+
+import contextlib
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..mesh.plex import Points, block_forest, block_starts, send_rows
+from ..runtime.errors import on_first_rank, together
+from ..runtime.startup import MPI
+from .folder import DISK_FULL, RunFolder, writing
+
+
+@dataclass(frozen=True)
+class Distributed:
+    """A dataset of float64 with one row for each base point, in the order of their global numbers."""
+
+    name: str
+    points: Points
+    rows: np.ndarray  # (local points, ...); only the owned ones are read
+    shape: tuple[int, ...]  # in the file
+    points_last: bool = False  # whether the file holds the transpose
+
+
+def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
+    """Set attributes. Text has a fixed length, which netCDF reads as characters and HDF5 checksums."""
+    for name, value in attributes.items():
+        target.attrs[name] = np.bytes_(value.encode(errors="replace")) if isinstance(value, str) else value
+
+
+def _reserve(file: Any, dataset: Distributed) -> int:
+    """Make a dataset without writing it, and return its offset in the file."""
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    layout.set_obj_track_times(False)
+    layout.set_attr_creation_order(h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED)
+    space = h5py.h5s.create_simple(dataset.shape)
+    return h5py.h5d.create(file.id, dataset.name.encode(), h5py.h5t.NATIVE_DOUBLE, space, layout).get_offset()
+
+
+class _Sketch(io.RawIOBase):
+    """A file in memory that keeps only what is written, not the gaps. HDF5 cannot survive a failed write."""
+
+    def __init__(self) -> None:
+        self.pieces: list[tuple[int, bytes]] = []
+        self.size = self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        self.pieces.append((self._position, bytes(data)))
+        self.size = max(self.size, self.seek(len(data), os.SEEK_CUR))
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        content, start = bytearray(len(buffer)), self._position
+        for offset, piece in self.pieces:
+            low, high = max(offset, start), min(offset + len(piece), start + len(buffer))
+            if low < high:
+                content[low - start : high - start] = piece[low - offset : high - offset]
+        memoryview(buffer)[:] = content
+        return self.seek(len(buffer), os.SEEK_CUR) - start
+
+    def truncate(self, size: Any = None) -> int:
+        self.size = size
+        return size
+
+
+def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
+    sketch = _Sketch()
+    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True) as file:
+        offsets = [_reserve(file, dataset) for dataset in datasets]
+        describe(file)
+    with draft.open("wb") as stream:
+        try:
+            os.posix_fallocate(stream.fileno(), 0, sketch.size)
+        except (AttributeError, OSError) as error:  # Not every system can claim space in advance.
+            if getattr(error, "errno", None) in DISK_FULL:
+                raise
+        for offset, piece in sketch.pieces:
+            stream.seek(offset)
+            stream.write(piece)
+        stream.truncate(sketch.size)
+    return offsets
+
+
+@contextlib.contextmanager
+def _inside(folder: Path) -> Iterator[None]:
+    before = os.open(".", os.O_RDONLY)
+    try:
+        os.chdir(folder)
+        yield
+    finally:
+        os.fchdir(before)
+        os.close(before)
+
+
+def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> None:
+    """Move the rows into even blocks of global numbers, so that each rank writes one piece. Collective."""
+    points = dataset.points
+    starts = block_starts(points.total, comm.size)
+    first, count = int(starts[comm.rank]), int(starts[comm.rank + 1] - starts[comm.rank])
+    forest = block_forest(comm, points.numbers[points.owned], starts)
+    block = np.empty((count, int(np.prod(dataset.rows.shape[1:]))))
+    send_rows(forest, dataset.rows[points.owned], block, to_roots=True)
+    forest.destroy()
+    length = block.shape[1]
+    if dataset.points_last:
+        block, place = np.ascontiguousarray(block.T), ([length, points.total], [length, count], [0, first])
+    else:
+        place = [points.total, length], [count, length], [first, 0]
+    piece = MPI.DOUBLE.Create_subarray(*place).Commit()
+    file.Set_view(offset, MPI.DOUBLE, piece)
+    file.Write_all(block)
+    piece.Free()
+
+
+def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> None:
+    """Write the file `name`, which appears only when complete. Collective.
+
+    On rank 0, `describe` gets the open h5py file, to add attributes and small datasets.
+    """
+    comm, final, draft = folder.comm, folder.path / name, folder.draft_path(name)
+
+    def begin() -> list[int]:
+        with writing(final):
+            return _lay_out(folder.draft(name), datasets, describe)
+
+    try:
+        offsets = on_first_rank(comm, begin)
+        # MPI libraries misread long paths and those with colons, so they get the bare name.
+        with contextlib.ExitStack() as stack:
+            with together(comm), writing(final):
+                stack.enter_context(_inside(draft.parent))
+            file = MPI.File.Open(comm, draft.name, MPI.MODE_WRONLY)
+            for offset, dataset in zip(offsets, datasets, strict=True):
+                _write_rows(comm, file, offset, dataset)
+            file.Sync()
+            file.Close()
+        comm.Barrier()
+        with together(comm), writing(final):
+            if comm.rank == 0:
+                folder.publish(name)
+    finally:
+        if comm.rank == 0:
+            with contextlib.suppress(OSError):
+                draft.unlink()

@@ -1,0 +1,69 @@
+"""Progress, as a bar on a terminal and as plain lines in a log."""
+
+import contextlib
+import os
+import re
+import shutil
+import sys
+import time
+from pathlib import Path
+
+from ..runtime.startup import LAUNCHER_SIZES
+
+
+def _launcher_output() -> str:
+    """Where the mpiexec or srun above this process sends its output, if it runs on this node."""
+    process = os.getppid()
+    with contextlib.suppress(OSError):
+        while process > 1:
+            name, _, rest = Path(f"/proc/{process}/stat").read_text().partition("(")[2].rpartition(")")
+            if re.match(r"mpiexec|mpirun|orterun|prterun|srun", name):
+                return str(Path(f"/proc/{process}/fd/1").readlink())
+            process = int(rest.split()[1])
+    return ""
+
+
+def on_terminal() -> bool:
+    """Whether a person is watching. Open MPI always gives a rank a terminal, and MPICH never does."""
+    if not any(name in os.environ for name in LAUNCHER_SIZES):
+        return sys.stdout.isatty()
+    return _launcher_output().startswith(("/dev/pts/", "/dev/tty"))
+
+
+def duration(seconds: float) -> str:
+    """Seconds as H:MM:SS."""
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"
+
+
+class Progress:
+    """Prints the messages of a run of `steps` steps; nothing unless it `speaks`."""
+
+    def __init__(self, steps: int, *, speaks: bool) -> None:
+        self._steps, self._speaks = steps, speaks
+        self._has_bar = speaks and on_terminal()
+        self._done = 0
+        self._start = self._shown = time.monotonic()
+
+    def say(self, text: str = "", end: str = "\n") -> None:
+        """Print `text` in place of the bar."""
+        if self._speaks:
+            with contextlib.suppress(OSError):  # A log that cannot be written is no reason to lose a run.
+                encoding = sys.stdout.encoding or "utf-8"
+                text = text.encode(encoding, "replace").decode(encoding)
+                print(("\r\x1b[K" if self._has_bar else "") + text, end=end, flush=True)
+
+    def advance(self, status: str) -> None:
+        """Count a step. A log gets a line at each tenth of the run, and at least one a minute."""
+        self._done += 1
+        now, share = time.monotonic(), self._done / self._steps
+        new_tenth = 10 * self._done // self._steps > 10 * (self._done - 1) // self._steps
+        if not new_tenth and now - self._shown < (0.1 if self._has_bar else 60):
+            return
+        self._shown = now
+        text = f"{share:4.0%}  {status}  {duration((now - self._start) * (1 / share - 1))} left"
+        if self._has_bar:
+            bar = f"[{'#' * round(20 * share):-<20}] {text}"
+            self.say(bar[: shutil.get_terminal_size().columns - 1], end="\n" if share == 1 else "")
+        else:
+            self.say(text)
