@@ -1,27 +1,41 @@
 """Recovered-space advection and a semi-implicit compressible Euler model, in parallel on PETSc DMPlex.
 
 The method is that of Bendall, Cotter and Shipton, J. Comput. Phys. 390 (2019), called "the paper"
-throughout. The names below are the public interface; all else may change.
+throughout. The names in `__all__` are the public interface; all else may change.
 """
 
-from .cli import SliceParser
-from .euler.background import Isentropic, Stratified
-from .euler.model import CompressibleEuler
-from .mesh.builders import slice_mesh
-from .runtime.errors import InputError, RunError
-from .simulation.simulation import Simulation
-from .spaces.field import Field
+import importlib
+from typing import Any
+
 from .version import __version__
 
-__all__ = [
-    "CompressibleEuler",
-    "Field",
-    "InputError",
-    "Isentropic",
-    "RunError",
-    "Simulation",
-    "SliceParser",
-    "Stratified",
-    "__version__",
-    "slice_mesh",
-]
+# Each name is imported on first use, and that starts MPI. `parrecov plot` and `parrecov doctor` must
+# work where MPI does not.
+_HOMES = {
+    "CompressibleEuler": "euler.model",
+    "Field": "spaces.field",
+    "InputError": "runtime.errors",
+    "Isentropic": "euler.background",
+    "Parser": "cli",
+    "Report": "simulation.report",
+    "RunError": "runtime.errors",
+    "Simulation": "simulation.simulation",
+    "SliceParser": "cli",
+    "Stratified": "euler.background",
+    "Transport": "transport.transport",
+    "TransportSuite": "transport.suite",
+    "Wind": "transport.wind",
+    "slice_mesh": "mesh.builders",
+    "sphere_mesh": "mesh.builders",
+}
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"parrecov has no '{name}'. It has {', '.join(_HOMES)}.")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

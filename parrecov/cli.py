@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import math
+import re
 import sys
 from typing import Any, NoReturn
 
@@ -29,15 +30,43 @@ def count(text: str) -> int:
     return int(text)
 
 
-class Parser(argparse.ArgumentParser):
-    """An ArgumentParser for any number of ranks, with the flags for the output folder."""
+def walltime(text: str) -> float:
+    """An argparse type: seconds, from any of Slurm's ways to write a time limit."""
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text)
+    parts = [int(part) for part in match[2].split(":")] if match else []
+    days = int(match[1]) if match and match[1] else 0
+    units = (3600, 60, 1) if (match and match[1]) or len(parts) == 3 else (60, 1)
+    if not (seconds := 86400 * days + sum(part * unit for part, unit in zip(parts, units, strict=False))):
+        raise argparse.ArgumentTypeError(
+            f"must be a time above zero, as MM, MM:SS, HH:MM:SS, D-HH, D-HH:MM or D-HH:MM:SS, not '{text}'"
+        )
+    return float(seconds)
 
-    def __init__(self, description: str | None) -> None:
+
+class Parser(argparse.ArgumentParser):
+    """An ArgumentParser for any number of ranks, with the flags that all drivers share.
+
+    The result of `parse_args` also has the dictionaries `report` and `simulation`, of arguments for
+    `Report` and `Simulation`. A driver that has no `steps` in time gets no flags for checkpoints.
+    The argument types `Parser.positive` and `Parser.count` check numbers.
+    """
+
+    positive, count = staticmethod(positive), staticmethod(count)
+
+    def __init__(self, description: str | None, *, steps: bool = True) -> None:
         epilog = "Options with one dash and an underscore, such as -si_ksp_view, go to PETSc."
         super().__init__(description=description, epilog=epilog, allow_abbrev=False)
-        self.add_argument("--output", metavar="DIR", help="folder for the results (default: a new one under out/)")
-        self.add_argument("--overwrite", action="store_true", help="replace a run that DIR already holds")
-        self.add_argument("--no-plot", action="store_true", help="draw no pictures")
+        add = self.add_argument_group("output").add_argument
+        add("--output", metavar="DIR", help="folder for the results (default: a new one under out/)")
+        add("--overwrite", action="store_true", help="replace a run that DIR already holds")
+        add("--no-plot", action="store_true", help="draw no pictures")
+        if steps:
+            add = self.add_argument_group("batch jobs").add_argument
+            every = "model time between checkpoints (default: only at the end, or when stopped)"
+            add("--checkpoint-every", type=positive, metavar="SECONDS", help=every)
+            add("--resume", action="store_true", help="continue from DIR's newest sound checkpoint, if there is one")
+            limit = "checkpoint and stop within this time, written as for Slurm: MM, MM:SS, HH:MM:SS, D-HH[:MM[:SS]]"
+            add("--walltime", type=walltime, metavar="TIME", help=limit + " (default: no limit)")
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
         arguments = split_arguments(sys.argv[1:] if args is None else list(args))[1]
@@ -46,6 +75,9 @@ class Parser(argparse.ArgumentParser):
             known = [name for action in self._actions for name in action.option_strings]
             guess = difflib.get_close_matches(unknown[0].partition("=")[0], known, n=1)
             self.error(f"unknown argument '{unknown[0]}'" + (f"; did you mean {guess[0]}?" if guess else ""))
+        flags.report = {"output": flags.output, "overwrite": flags.overwrite, "plot": not flags.no_plot}
+        batch = {name: getattr(flags, name) for name in ("checkpoint_every", "resume", "walltime") if name in flags}
+        flags.simulation = flags.report | batch
         return flags
 
     def error(self, message: str) -> NoReturn:
@@ -67,7 +99,7 @@ class SliceParser(Parser):
     """The flags of an Euler case in a slice of `width` × `height` (m). Add your own with `add_argument`.
 
     The other arguments are the defaults: `dx` in m, and `dt` (the step that suits that `dx`), `tmax` and
-    `output_every` in s. The result of `parse_args` also has the dictionaries `mesh`, `model` and
+    `output_every` in s. The result of `parse_args` has the dictionaries `mesh`, `model` and
     `simulation`, of arguments for `slice_mesh`, `CompressibleEuler` and `Simulation`.
     """
 
@@ -88,6 +120,7 @@ class SliceParser(Parser):
         add("--dx", type=positive, metavar="METRES", help=f"width and height of a cell (default: {dx:g} m)")
         add("--nx", type=count, help="number of columns; with --nz, in place of --dx")
         add("--nz", type=count, help="number of layers; with --nx, in place of --dx")
+        add("--walls", action="store_true", help="rigid side walls (default: periodic in x)")
         add("--dt", type=positive, metavar="SECONDS", help=f"time step (default: {dt:g} s per {dx:g} m of cell size)")
         seconds: dict[str, Any] = {"type": positive, "metavar": "SECONDS"}
         add("--tmax", default=tmax, help="model time at the end (default: %(default)g s)", **seconds)
@@ -126,14 +159,7 @@ class SliceParser(Parser):
         flags = super().parse_args(args, namespace)
         nx, nz = self._cells(flags)
         dt = flags.dt or _round_step(self._dt * min(self._width / nx, self._height / nz) / self._dx)
-        flags.mesh = {"width": self._width, "height": self._height, "nx": nx, "nz": nz}
+        flags.mesh = {"width": self._width, "height": self._height, "nx": nx, "nz": nz, "walls": flags.walls}
         flags.model = {"outer": flags.outer, "inner": flags.inner, "solver_rtol": flags.solver_rtol}
-        flags.simulation = {
-            "dt": dt,
-            "stop_time": flags.tmax,
-            "output": flags.output,
-            "output_every": flags.output_every,
-            "overwrite": flags.overwrite,
-            "plot": not flags.no_plot,
-        }
+        flags.simulation |= {"dt": dt, "stop_time": flags.tmax, "output_every": flags.output_every}
         return flags

@@ -1,47 +1,95 @@
-"""Pictures of snapshots."""
+"""Pictures and animations of a run's files. They need no MPI, and read no more than a picture can show."""
 
+import csv
 import math
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from PIL import Image
 
 from .version import FORMAT_VERSION
 
-_MOST_POINTS = 600  # along each axis: as fine as a panel's pixels, and a bound on memory
+_MOST_POINTS = 600  # along each axis
+_MOST_FRAMES = 100
 _PANELS = {"theta_prime": ("θ′", "K"), "w": ("w", "m/s")}
+_SERIES = {
+    "θ′ (K)": ("theta_prime_min", "theta_prime_max"),
+    "w (m/s)": ("w_min", "w_max"),
+    "relative change of mass": ("mass",),
+    "relative change of energy": ("energy",),
+    "Courant number": ("courant",),
+    "solver iterations": ("solver_iterations",),
+}
+
+
+def new_figure() -> Figure:
+    return Figure(layout="constrained")
 
 
 def save(figure: Figure, path: Path) -> None:
     """Write `figure` as a PNG."""
-    figure.savefig(path, format="png", dpi=130, metadata={"format_version": str(FORMAT_VERSION)})
+    figure.savefig(path, format="png", dpi=110, metadata={"format_version": str(FORMAT_VERSION)})
 
 
-def _read(file: Any, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """x and z in km and the values of a variable, thinned to what a picture can show."""
-    variable = file[name]
-    rows, columns = (slice(None, None, math.ceil(size / _MOST_POINTS)) for size in variable.shape[1:])
-    return variable.dims[2][0][columns] / 1e3, variable.dims[1][0][rows] / 1e3, variable[0, rows, columns]
-
-
-def draw_snapshot(snapshot: Path, picture: Path) -> None:
-    """Draw θ′ and w side by side, as in the paper's Figure 10."""
-    figure = Figure(figsize=(12, 3.4), layout="constrained")
+def _read(snapshot: Path, name: str) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The time, x and z in km, and the values of a variable."""
     with h5py.File(snapshot, "r", locking=False) as file:
-        for axes, (name, (symbol, unit)) in zip(figure.subplots(1, 2), _PANELS.items(), strict=True):
-            x, z, values = _read(file, name)
-            if len(x) == 1:
-                x, values = np.array([0, 2 * x[0]]), np.repeat(values, 2, axis=1)
-            # Bands are centred on multiples of the interval, so that noise about zero stays white.
-            largest = float(np.abs(values).max()) or 1.0
-            interval = np.diff(MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(0, largest))[0]
-            first, last = min(round(values.min() / interval), -1), max(round(values.max() / interval), 1)
-            levels, reach = (interval * (np.arange(first, last + 2) - 0.5), interval * (max(-first, last) + 0.5))
-            filled = axes.contourf(x, z, values, levels, cmap="RdBu_r", vmin=-reach, vmax=reach)
-            figure.colorbar(filled, ax=axes, label=f"{symbol} ({unit})", ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
-            axes.set(xlabel="x (km)", ylabel="z (km)")
-            axes.set_title(f"{symbol} at t = {file['time'][0]:g} s: {values.min():.3g} to {values.max():.3g} {unit}")
-    save(figure, picture)
+        variable = file[name]
+        rows, columns = (slice(None, None, math.ceil(size / _MOST_POINTS)) for size in variable.shape[1:])
+        time, z, x = (dimension[0] for dimension in variable.dims)
+        return time[0], x[columns] / 1e3, z[rows] / 1e3, variable[0, rows, columns]
+
+
+def draw_snapshot(figure: Figure, snapshot: Path, ranges: dict[str, tuple[float, float]] | None = None) -> None:
+    """Draw θ′ and w side by side, as in the paper's Figure 10. `ranges` fixes their colour scales."""
+    figure.set_size_inches(12, 3.3)
+    for axes, (name, (symbol, unit)) in zip(figure.subplots(1, 2), _PANELS.items(), strict=True):
+        time, x, z, values = _read(snapshot, name)
+        if len(x) == 1:
+            x, values = np.array([0, 2 * x[0]]), np.repeat(values, 2, axis=1)
+        # Bands are centred on multiples of the interval, so that noise about zero stays white.
+        least, greatest = ranges[name] if ranges else (values.min(), values.max())
+        interval = np.diff(MaxNLocator(14, steps=[1, 2, 5, 10]).tick_values(0, max(-least, greatest) or 1))[0]
+        first, last = min(round(least / interval), -1), max(round(greatest / interval), 1)
+        levels, reach = interval * (np.arange(first, last + 2) - 0.5), interval * (max(-first, last) + 0.5)
+        filled = axes.contourf(x, z, values, levels, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        figure.colorbar(filled, ax=axes, label=f"{symbol} ({unit})", ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axes.set(xlabel="x (km)", ylabel="z (km)")
+        axes.set_title(f"{symbol} at t = {time:g} s: {values.min():.3g} to {values.max():.3g} {unit}")
+
+
+def draw_series(figure: Figure, series: Path) -> None:
+    """Draw the time series. A running job's last line may be unfinished."""
+    with series.open(newline="") as stream:
+        header, *rows = csv.reader(line for line in stream if line.endswith("\n"))
+    columns = dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T, strict=True))
+    panels = {label: names for label, names in _SERIES.items() if names[0] in columns}
+    if ranges := tuple(name for name in columns if name.endswith(("_least", "_greatest"))):
+        panels["range of each field"] = ranges
+    figure.set_size_inches(12, 1.5 * len(panels) + 0.5)
+    for axes, (label, names) in zip(figure.subplots(len(panels) // 2 or 1, 2).flat, panels.items(), strict=False):
+        for name in names:
+            values = columns[name]
+            axes.plot(columns["time"], values / values[:1] - 1 if label.startswith("relative") else values)
+        axes.set(xlabel="time (s)", ylabel=label)
+
+
+def animate(snapshots: list[Path], path: Path) -> None:
+    """Write a GIF of `snapshots`, or of an even choice of them, with fixed colour scales."""
+    chosen = [snapshots[round(i)] for i in np.linspace(0, len(snapshots) - 1, min(len(snapshots), _MOST_FRAMES))]
+    ranges = {}
+    for name in _PANELS:
+        extremes = [(values.min(), values.max()) for *_, values in (_read(snapshot, name) for snapshot in chosen)]
+        ranges[name] = float(np.min(extremes)), float(np.max(extremes))
+    frames = []
+    for snapshot in chosen:
+        canvas = FigureCanvasAgg(figure := new_figure())
+        draw_snapshot(figure, snapshot, ranges)
+        canvas.draw()
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    comment = f"format_version {FORMAT_VERSION}"
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=250, loop=0, comment=comment)

@@ -172,6 +172,6 @@ say "checking that two ranks start and share one MPI"
 # shellcheck disable=SC1091
 . "$venv/bin/activate"
 command -v mpiexec >/dev/null || fail "there is no mpiexec on PATH. Load the MPI that petsc4py was built with."
-mpiexec -n 2 python -c 'import parrecov' </dev/null
+mpiexec -n 2 python -c 'from parrecov import Simulation' </dev/null
 echo "$route $stamp" >"$venv/ready"
 say "done. Use it with: . .venv/bin/activate"

@@ -18,6 +18,7 @@ from ..spaces.field import Field, refresh
 from ..spaces.matrices import assemble
 from ..spaces.projection import mass_solver, project_a, velocity_moments
 from ..transport.scheme import RecoveredScheme, Transported
+from ..transport.transport import STABLE_COURANT
 from ..transport.upwind import courant_number
 from .background import hydrostatic_state
 from .diagnostics import measure_state
@@ -56,11 +57,16 @@ class CompressibleEuler:
             raise InputError(f"off_centring must be from 0.5 (centred) to 1 (implicit), not {off_centring}.")
         if solver_rtol >= 1:
             raise InputError(f"solver_rtol must be below 1, not {solver_rtol}. The default is {DEFAULT_SOLVER_RTOL}.")
+        if mesh.on_sphere:
+            raise InputError("the Euler model needs a flat mesh, such as slice_mesh, not a sphere.")
         require_memory(mesh.comm, _BYTES_PER_CELL * mesh.cell_count, f"a model of {mesh.cell_count:,} cells")
         self.mesh, self.background = mesh, background
         self.rho_background, self.theta_background = hydrostatic_state(mesh, background)
         self.velocity = Field(mesh, "velocity")
         self.rho, self.theta = self.rho_background.copy(), self.theta_background.copy()
+        self.comm, self.cell_count = mesh.comm, mesh.cell_count
+        self.time = 0.0  # s
+        self.courant_limit = STABLE_COURANT["rho"]  # the lowest of the three fields
         self.courant = 0.0  # of the latest advecting wind
         self.iterations = 0  # of the solver S, in the latest step
 
@@ -75,15 +81,21 @@ class CompressibleEuler:
         self._dt: float | None = None
 
     @property
+    def state(self) -> dict[str, Field]:
+        """The fields on which the next step depends."""
+        return {"velocity": self.velocity, "rho": self.rho, "theta": self.theta}
+
+    @property
     def _state(self) -> list[Field]:
-        return [self.velocity, self.rho, self.theta]
+        return list(self.state.values())
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """What defines this model, apart from its mesh and its state."""
+        """What defines this model, apart from its state."""
         named = is_dataclass(self.background)
         return {
             "model": "compressible Euler",
+            **self.mesh.parameters,
             "background": repr(self.background) if named else getattr(self.background, "__name__", "function"),
             **{name: getattr(self, name) for name in ("outer", "inner", "off_centring", "solver_rtol")},
         }
@@ -152,9 +164,10 @@ class CompressibleEuler:
                         )
                     refresh(*self._state)
         except RunError as error:
-            raise RunError(self._unphysical() or f"{error}, on the velocity and rho") from None
+            raise RunError(self._unphysical() or f"{error}, for velocity and rho") from None
         if fault := self._unphysical():
             raise RunError(fault)
+        self.time += dt
 
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, and the Courant number and solver iterations of the latest step."""
@@ -193,7 +206,7 @@ class CompressibleEuler:
     def _unphysical(self) -> str:
         """What is wrong with the state, if anything."""
         faults = []
-        for name, field in zip(["the velocity", "rho", "theta"], self._state, strict=True):
+        for name, field in self.state.items():
             least = field.owned.min()
             if not np.isfinite([least, field.owned.max()]).all():
                 faults.append(f"{name} is not finite")
@@ -204,4 +217,8 @@ class CompressibleEuler:
         return " and ".join(sorted(set(self.mesh.comm.allreduce(faults))))
 
     def __repr__(self) -> str:
-        return f"compressible Euler model, {self.outer} outer × {self.inner} inner iterations, on a {self.mesh}"
+        return (
+            f"compressible Euler model on a {self.mesh}\n"
+            f"background {self.parameters['background']}; {self.outer} outer × {self.inner} inner iterations; "
+            f"α = {self.off_centring:g}; solver_rtol = {self.solver_rtol:g}"
+        )

@@ -7,6 +7,7 @@ import numpy as np
 from ..runtime.errors import InputError, require_count, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.startup import MPI, PETSc
+from .connectivity import side_corners
 from .mesh import Mesh
 from .plex import BaseCells, block_starts
 
@@ -44,5 +45,33 @@ def slice_mesh(width: float, height: float, nx: int, nz: int, *, walls: bool = F
     ends = numbers[:, None] + [0, 1]
     vertices = ends if walls else ends % nx
     cells = BaseCells(numbers, vertices, vertices, (width * ends / nx)[..., None])
-    parameters = {"kind": "slice", "width": width, "height": height, "nx": nx, "nz": nz, "walls": bool(walls)}
+    parameters = {"mesh": "slice", "width": width, "height": height, "nx": nx, "nz": nz, "walls": bool(walls)}
     return Mesh(comm, cells, height * np.arange(nz + 1) / nz, parameters)
+
+
+def _number_on_cube(point: np.ndarray, n: int) -> np.ndarray:
+    """Number the whole points (..., 3) on the surface of the cube [0, n]³: its base, each ring, its top."""
+    i, j, k = np.moveaxis(point, -1, 0)
+    around = np.where((j == 0) | (i == n), i + j, 4 * n - i - j)
+    below = (n + 1) ** 2 + 4 * n * (k - 1)
+    return np.select([k == 0, k == n], [i * (n + 1) + j, below + i * (n + 1) + j], below + around)
+
+
+def sphere_mesh(radius: float, n: int, *, comm: Any = None) -> Mesh:
+    """The surface of an equiangular cubed sphere, of `radius` in m and 6 n² bilinear cells. Collective.
+
+    `comm` is an mpi4py communicator; the default is all ranks.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    radius, n = require_positive("radius", radius), require_count("n", n)
+    numbers = _own_columns(comm, 6 * n * n, 1)
+    panel, row, column = np.unravel_index(numbers, (6, n, n))
+    # Panels come in the order -x, -y, -z, +x, +y, +z, so that each touches the one before it.
+    along = np.stack([column[:, None] + [0, 1, 0, 1], row[:, None] + [0, 0, 1, 1]], axis=-1)
+    on_panel = np.insert(along, 0, (n * (panel // 3))[:, None], axis=-1)
+    corners = np.take_along_axis(on_panel, (np.arange(3) - panel[:, None, None]) % 3, axis=-1)
+    tangents = np.tan(np.pi / 4 * (2 * np.arange(n + 1) - n) / n)[corners]
+    coordinates = radius * tangents / np.sqrt((tangents**2).sum(axis=-1, keepdims=True))
+    middles = corners[:, side_corners(2)].sum(axis=2)  # of the sides, on a cube of twice the size
+    cells = BaseCells(numbers, _number_on_cube(corners, n), _number_on_cube(middles, 2 * n), coordinates)
+    return Mesh(comm, cells, None, {"mesh": "sphere", "radius": radius, "n": n})

@@ -38,12 +38,12 @@ def unit_corners(dimension: int) -> np.ndarray:
 
 
 def shape_functions(xi: np.ndarray, derivative: int | None = None) -> np.ndarray:
-    """Each corner's multilinear function, or its derivative along one axis, at `xi`; (n, corners)."""
-    ends = unit_corners(xi.shape[1])
-    factors = np.where(ends, xi[:, None], 1 - xi[:, None])
+    """Each corner's multilinear function, or its derivative along one axis, at `xi`; (..., corners)."""
+    ends = unit_corners(xi.shape[-1])
+    factors = np.where(ends, xi[..., None, :], 1 - xi[..., None, :])
     if derivative is not None:
         factors[..., derivative] = 2 * ends[:, derivative] - 1
-    return factors.prod(axis=2)
+    return factors.prod(axis=-1)
 
 
 def contract(a: np.ndarray, b: np.ndarray) -> np.ndarray:

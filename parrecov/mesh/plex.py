@@ -16,7 +16,7 @@ class BaseCells:
     """Cells of a base mesh (intervals or quadrilaterals) by their global numbers.
 
     Bit `a` of a corner's index is its end, 0 or 1, along the cell's axis `a`. Side `2a + end` is the
-    facet at that end. Neighbours need not agree on axes. Numbers of each kind run from 0 with no gaps.
+    facet at that end. Neighbours need not agree on axes. Cells are numbered from 0 with no gaps.
     """
 
     numbers: np.ndarray  # (cells,)

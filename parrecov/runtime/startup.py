@@ -16,6 +16,7 @@ import petsc4py
 import petsc4py.lib
 import threadpoolctl
 
+STARTED = time.monotonic()
 LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 _REBUILD = "Build petsc4py and mpi4py with one MPI ('rm -r .venv; make setup' does), and use that MPI's mpiexec."
@@ -70,7 +71,11 @@ def _start() -> tuple[Any, Any]:
     launched = _from_launcher(LAUNCHER_SIZES, 1)
     if mpi.COMM_WORLD.size == 1 and launched > 1:
         _refuse(f"the launcher started {launched} ranks, but each runs alone: it is not from mpi4py's MPI.")
-    petsc4py.init([sys.argv[0], *split_arguments(sys.argv[1:])[0]])
+    options = split_arguments(sys.argv[1:])[0]
+    if petsc.Sys.isInitialized():  # The script imported PETSc before us.
+        petsc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in options))
+    else:
+        petsc4py.init([sys.argv[0], *options])
     if petsc.COMM_WORLD.size != mpi.COMM_WORLD.size:
         _refuse(
             f"PETSc and mpi4py do not share one MPI: PETSc sees {petsc.COMM_WORLD.size} rank(s) "

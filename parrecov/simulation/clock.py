@@ -16,8 +16,10 @@ class Clock:
 
     def __init__(self, dt: float, stop_time: float) -> None:
         self.dt, self.stop_time = exact(dt), exact(stop_time)
-        self.step = 0
-        self.time = self._before = Fraction(0)
+        self.restart(0, Fraction(0))
+
+    def restart(self, step: int, time: Fraction) -> None:
+        self.step, self.time, self._before = step, time, time
 
     @property
     def steps_left(self) -> int:

@@ -4,8 +4,8 @@ import contextlib
 import errno
 import fcntl
 import itertools
-import json
 import os
+import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -32,7 +32,7 @@ def writing(path: Path) -> Iterator[None]:
         raise RunError(f"cannot write '{path}': {error.strerror or error}. {fix}") from None
 
 
-def _flush_to_disk(path: Path) -> None:
+def flush_to_disk(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -43,42 +43,55 @@ def _flush_to_disk(path: Path) -> None:
 class RunFolder:
     """A folder that this job alone may write to, until `close`. Construction is collective.
 
-    With no `path`, it is the first free one of out/NAME, out/NAME-2, and so on.
+    With no `path` it is one of out/NAME, out/NAME-2, and so on: a new one, or to `resume` the last.
     All other methods are for rank 0 alone.
     """
 
-    def __init__(self, comm: Any, path: str | os.PathLike[str] | None, name: str, *, overwrite: bool) -> None:
+    def __init__(
+        self, comm: Any, path: str | os.PathLike[str] | None, name: str, *, overwrite: bool, resume: bool
+    ) -> None:
+        if overwrite and resume:
+            raise InputError("--resume continues a run, and --overwrite removes it. Give only one of them.")
+        if path == "":
+            raise InputError("the output folder's name is empty. Name a folder, or leave --output out.")
         self.comm = comm
         self._manifest: IO[str] | None = None
         self._listed: set[str] = set()
-        self.path: Path = on_first_rank(comm, lambda: self._claim(path, name, overwrite))
+        self._is_locked = False
+        self.path: Path = on_first_rank(comm, lambda: self._claim(path, name, overwrite, resume))
 
-    def _claim(self, path: str | os.PathLike[str] | None, name: str, overwrite: bool) -> Path:
-        if path == "":
-            raise InputError("the output folder's name is empty. Name a folder, or leave --output out.")
+    def _claim(self, path: str | os.PathLike[str] | None, name: str, overwrite: bool, resume: bool) -> Path:
         self.path = Path("out" if path is None else path)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            if path is None:
-                self.path = self._new_folder(name)
-            self._lock()
-            self._clear(overwrite)
-        except OSError as error:
-            self.close()
-            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-            raise InputError(
-                f"cannot write to the folder '{self.path}': {cause}. Choose another with --output."
-            ) from None
-        except InputError:
-            self.close()
-            raise
+        with contextlib.ExitStack() as undo:
+            undo.callback(self.close)
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                if path is None:
+                    self.path = self._numbered_folder(name, resume)
+                self._lock()
+                self._read_manifest()
+                if not (overwrite or resume) and any((self.path / name).exists() for name in self._listed):
+                    raise InputError(
+                        f"'{self.path}' already holds a run. Add --resume to continue it or --overwrite to "
+                        "replace it, or choose another --output."
+                    )
+                if not resume:
+                    self.clear()
+            except OSError as error:
+                cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+                raise InputError(
+                    f"cannot write to the folder '{self.path}': {cause}. Choose another with --output."
+                ) from None
+            undo.pop_all()
         return self.path
 
-    def _new_folder(self, name: str) -> Path:
-        for number in itertools.count(1):
+    def _numbered_folder(self, name: str, last: bool) -> Path:
+        matches = (re.fullmatch(re.escape(name) + r"(?:-(\d+))?", entry.name) for entry in self.path.iterdir())
+        taken = max((int(match[1] or 1) for match in matches if match), default=0)
+        for number in itertools.count(max(taken, 1) if last else taken + 1):
             folder = self.path / (name if number == 1 else f"{name}-{number}")
-            with contextlib.suppress(FileExistsError):
-                folder.mkdir()
+            with contextlib.suppress(FileExistsError):  # Another job may be starting too.
+                folder.mkdir(exist_ok=last)
                 break
         return folder
 
@@ -89,6 +102,7 @@ class RunFolder:
         while True:
             try:
                 fcntl.flock(self._manifest, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._is_locked = True
                 return
             except BlockingIOError:
                 if time.monotonic() > deadline:
@@ -100,24 +114,44 @@ class RunFolder:
                 print(f"warning: '{self.path}' is on a file system without locks. Run one job in it at a time.")
                 return
 
-    def _clear(self, overwrite: bool) -> None:
+    def _read_manifest(self) -> None:
         assert self._manifest
         self._manifest.seek(0)
-        header, *names = self._manifest.read().splitlines() or [_HEADER]
-        is_ours = header.startswith("# parrecov format")
-        present = {str(file.relative_to(self.path)) for pattern in _RUN_FILES for file in self.path.glob(pattern)}
-        if not overwrite and is_ours and (present or any((self.path / name).exists() for name in names)):
-            raise InputError(
-                f"'{self.path}' already holds a run. Add --overwrite to replace it, or choose another --output."
-            )
-        if foreign := sorted(present - set(names)) if is_ours else [MANIFEST]:
-            raise InputError(self._in_the_way(foreign[0]))
-        for name in names:
-            if name and not Path(name).is_absolute() and ".." not in Path(name).parts:
-                self.remove(name)
-        self._manifest.truncate(0)
-        self._manifest.write(_HEADER)
+        text = self._manifest.read()
+        if text and not text.startswith(_HEADER[:18]):
+            raise InputError(self._in_the_way(MANIFEST))
+        names = (Path(line) for line in text.splitlines()[1:] if line)
+        self._listed = {str(name) for name in names if not name.is_absolute() and ".." not in name.parts}
+        self._unfinished_line = "\n" if text and not text.endswith("\n") else ""
+
+    def _run_files(self) -> set[str]:
+        return {str(file.relative_to(self.path)) for pattern in _RUN_FILES for file in self.path.glob(pattern)}
+
+    def _list(self, name: str) -> None:
+        assert self._manifest
+        is_empty = self._manifest.seek(0, os.SEEK_END) == 0
+        self._manifest.write(f"{_HEADER if is_empty else self._unfinished_line}{name}\n")
         self._manifest.flush()
+        self._unfinished_line = ""
+        self._listed.add(name)
+
+    def clear(self) -> None:
+        """Remove all that parrecov wrote here, and nothing else."""
+        assert self._manifest
+        if foreign := sorted(self._run_files() - self._listed):
+            raise InputError(self._in_the_way(foreign[0]))
+        # Checkpoints go first: a job killed now must not resume a run that has lost its other files.
+        for name in sorted(self._listed, key=lambda name: not name.startswith("checkpoints")):
+            self.remove(name)
+        self._manifest.truncate(0)
+        self._listed.clear()
+
+    def adopt(self) -> None:
+        """Take over the files of the run that is being resumed, and drop what it left half written."""
+        for name in sorted(self._run_files() - self._listed):
+            self._list(name)
+        for name in self._listed:
+            self.draft_path(name).unlink(missing_ok=True)
 
     def _in_the_way(self, name: str) -> str:
         return (
@@ -126,15 +160,12 @@ class RunFolder:
 
     def draft(self, name: str) -> Path:
         """Where to write the file `name` until `publish` shows it."""
-        assert self._manifest
         final = self.path / name
         if name not in self._listed:
             if final.exists():
                 raise RunError(self._in_the_way(name))
-            final.parent.mkdir(exist_ok=True)
-            self._manifest.write(f"{name}\n")
-            self._manifest.flush()
-            self._listed.add(name)
+            self._list(name)
+        final.parent.mkdir(exist_ok=True)
         return self.draft_path(name)
 
     def draft_path(self, name: str) -> Path:
@@ -143,10 +174,10 @@ class RunFolder:
 
     def publish(self, name: str) -> None:
         """Flush the draft of `name` to the disk, and put it in place in one step."""
-        _flush_to_disk(self.draft_path(name))
+        flush_to_disk(self.draft_path(name))
         self.draft_path(name).replace(self.path / name)
         with contextlib.suppress(OSError):  # Not every file system can flush a folder.
-            _flush_to_disk((self.path / name).parent)
+            flush_to_disk((self.path / name).parent)
 
     def remove(self, name: str) -> None:
         """Remove the file `name` and any draft of it."""
@@ -164,13 +195,11 @@ class RunFolder:
             finally:
                 draft.unlink(missing_ok=True)
 
-    def write_json(self, name: str, content: dict[str, Any]) -> None:
-        """Write `content`, headed by the format's version."""
-        with self.replacing(name) as draft:
-            draft.write_text(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2) + "\n")
-
     def close(self) -> None:
         if self._manifest:
+            with contextlib.suppress(OSError):
+                if self._manifest.seek(0, os.SEEK_END) == 0 and self._is_locked:
+                    (self.path / MANIFEST).unlink()
             with contextlib.suppress(OSError):
                 self._manifest.close()
             self._manifest = None

@@ -47,6 +47,8 @@ def _reserve(file: Any, dataset: Distributed) -> int:
     layout.set_obj_track_times(False)
     layout.set_attr_creation_order(h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED)
     space = h5py.h5s.create_simple(dataset.shape)
+    if "/" in dataset.name:
+        file.require_group(dataset.name.rpartition("/")[0])
     return h5py.h5d.create(file.id, dataset.name.encode(), h5py.h5t.NATIVE_DOUBLE, space, layout).get_offset()
 
 
@@ -109,12 +111,31 @@ def _inside(folder: Path) -> Iterator[None]:
         os.close(before)
 
 
-def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> None:
-    """Move the rows into even blocks of global numbers, so that each rank writes one piece. Collective."""
-    points = dataset.points
+def _blocks(comm: Any, points: Points) -> tuple[Any, int, int]:
+    """Even blocks of global numbers: the PetscSF from the owned points, and this rank's start and length."""
     starts = block_starts(points.total, comm.size)
-    first, count = int(starts[comm.rank]), int(starts[comm.rank + 1] - starts[comm.rank])
-    forest = block_forest(comm, points.numbers[points.owned], starts)
+    first, last = starts[comm.rank : comm.rank + 2].tolist()
+    return block_forest(comm, points.numbers[points.owned], starts), first, last - first
+
+
+def read_rows(comm: Any, path: Path, name: str, points: Points, out: np.ndarray) -> bool:
+    """Read the dataset `name` into `out`, a row for each owned point. False if any rank cannot. Collective."""
+    forest, first, count = _blocks(comm, points)
+    block, failed = np.zeros((count, *out.shape[1:])), False
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            block[:] = file[name][first : first + count]
+    except Exception:  # h5py reports damage as almost any exception.
+        failed = True
+    send_rows(forest, block, out)
+    forest.destroy()
+    return not comm.allreduce(failed)
+
+
+def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> None:
+    """Move the rows into blocks, so that each rank writes one piece. Collective."""
+    points = dataset.points
+    forest, first, count = _blocks(comm, points)
     block = np.empty((count, int(np.prod(dataset.rows.shape[1:]))))
     send_rows(forest, dataset.rows[points.owned], block, to_roots=True)
     forest.destroy()
@@ -123,7 +144,7 @@ def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> None
         block, place = np.ascontiguousarray(block.T), ([length, points.total], [length, count], [0, first])
     else:
         place = [points.total, length], [count, length], [first, 0]
-    piece = MPI.DOUBLE.Create_subarray(*place).Commit()
+    piece = (MPI.DOUBLE.Create_subarray(*place) if count else MPI.DOUBLE.Dup()).Commit()
     file.Set_view(offset, MPI.DOUBLE, piece)
     file.Write_all(block)
     piece.Free()

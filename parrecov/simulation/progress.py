@@ -36,22 +36,26 @@ def duration(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"
 
 
-class Progress:
-    """Prints the messages of a run of `steps` steps; nothing unless it `speaks`."""
+def say(text: str, end: str = "\n") -> None:
+    """Print `text`. A log that cannot take it is no reason to lose a run."""
+    with contextlib.suppress(OSError):
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "replace").decode(encoding), end=end, flush=True)
 
-    def __init__(self, steps: int, *, speaks: bool) -> None:
-        self._steps, self._speaks = steps, speaks
+
+class Progress:
+    """Shows the progress with `done` steps taken and `left` to go; nothing unless it `speaks`."""
+
+    def __init__(self, done: int, left: int, *, speaks: bool) -> None:
+        self._steps, self._speaks = done + left, speaks
         self._has_bar = speaks and on_terminal()
-        self._done = 0
+        self._done = self._first = done
         self._start = self._shown = time.monotonic()
 
     def say(self, text: str = "", end: str = "\n") -> None:
         """Print `text` in place of the bar."""
         if self._speaks:
-            with contextlib.suppress(OSError):  # A log that cannot be written is no reason to lose a run.
-                encoding = sys.stdout.encoding or "utf-8"
-                text = text.encode(encoding, "replace").decode(encoding)
-                print(("\r\x1b[K" if self._has_bar else "") + text, end=end, flush=True)
+            say(("\r\x1b[K" if self._has_bar else "") + text, end)
 
     def advance(self, status: str) -> None:
         """Count a step. A log gets a line at each tenth of the run, and at least one a minute."""
@@ -61,7 +65,8 @@ class Progress:
         if not new_tenth and now - self._shown < (0.1 if self._has_bar else 60):
             return
         self._shown = now
-        text = f"{share:4.0%}  {status}  {duration((now - self._start) * (1 / share - 1))} left"
+        left = (now - self._start) * (self._steps - self._done) / (self._done - self._first)
+        text = f"{share:4.0%}  {status}  {duration(left)} left"
         if self._has_bar:
             bar = f"[{'#' * round(20 * share):-<20}] {text}"
             self.say(bar[: shutil.get_terminal_size().columns - 1], end="\n" if share == 1 else "")

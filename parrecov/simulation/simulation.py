@@ -1,128 +1,206 @@
 """A run: step a model to its end, and record it on the way."""
 
 import contextlib
+import json
 import os
-import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
+from dataclasses import asdict, dataclass
+from fractions import Fraction
 from typing import Any
 
-from ..euler.model import CompressibleEuler
-from ..runtime.errors import RunError, on_first_rank, require_positive
+from ..runtime.errors import InputError, RunError, on_first_rank, require_positive
 from ..runtime.solvers import refuse_unused_options
 from ..runtime.timers import timers
+from .checkpoints import MAY_CHANGE, Checkpoints, require_known_format, require_same_run
 from .clock import Clock
-from .folder import RunFolder
+from .folder import writing
+from .history import PICTURE, History
+from .model import Model
 from .progress import Progress
-from .series import TimeSeries
-from .snapshots import write_snapshot
-from .summary import closing_text, library_versions
-from .xdmf import extend_index
+from .report import SUMMARY, Report
+from .stopping import EXIT_STOPPED, StopRequests
+from .summary import closing_text
 
-_STABLE_COURANT = 0.75  # of ρ's transport, the lowest of the model's fields
-_STEPS_BETWEEN_FLUSHES = 20
+
+@dataclass
+class _Tally:
+    """What the summary needs from the steps so far. Checkpoints carry it from job to job."""
+
+    initial: dict[str, float]
+    latest: dict[str, float]
+    largest_courant: float = 0.0
+    iterations: float = 0
+    seconds_per_step: float | None = None
 
 
 class Simulation:
     """Steps `model` by `dt` until `stop_time`, and writes its results. Times are in seconds of the model.
 
-    `output` is a folder; the default is a new one under out/. One that holds a run is refused, unless
-    `overwrite` is set. Snapshots are written at the start, at the end, and at the first step on or after
-    each multiple of `output_every`. With `plot`, the last one is drawn. `case` names the run in its
-    files; the default is the script's name.
+    Snapshots are written at the start, at the end, and at the first step on or after each multiple of
+    `output_every`; checkpoints likewise for `checkpoint_every`, but not at the start. With `resume`, the
+    run continues from its newest sound checkpoint. It stops early on SIGTERM, SIGUSR1 or Ctrl-C, or
+    before `walltime` real seconds have passed. `output`, `overwrite`, `plot` and `case` are as for Report.
     """
 
     def __init__(
         self,
-        model: CompressibleEuler,
+        model: Model,
         *,
         dt: float,
         stop_time: float,
         output: str | os.PathLike[str] | None = None,
         output_every: float | None = None,
+        checkpoint_every: float | None = None,
+        resume: bool = False,
+        walltime: float | None = None,
         overwrite: bool = False,
         plot: bool = True,
         case: str | None = None,
     ) -> None:
-        self.model = model
-        self._comm = model.mesh.comm
-        self._clock = Clock(require_positive("dt", dt), require_positive("stop_time", stop_time))
-        self._output_every = None if output_every is None else require_positive("output_every", output_every)
-        self._output, self._overwrite, self._plot = output, overwrite, plot
-        self._parameters = {
-            "case": case or script_name(),
-            **model.mesh.parameters,
-            **model.parameters,
-            "dt": float(dt),
-            "stop_time": float(stop_time),
-            "output_every": self._output_every,
-        }
+        optional = {"output_every": output_every, "checkpoint_every": checkpoint_every, "walltime": walltime}
+        times = {"dt": require_positive("dt", dt), "stop_time": require_positive("stop_time", stop_time)}
+        times |= {name: require_positive(name, value) for name, value in optional.items() if value is not None}
+        self.model, self._comm, self._resume = model, model.comm, resume
+        self._clock = Clock(times["dt"], times["stop_time"])
+        self._stop = StopRequests(model.comm, times.pop("walltime", None))
+        self._report = Report(output, overwrite=overwrite, plot=plot, case=case, comm=model.comm)
+        self._parameters: dict[str, Any] = {"case": self._report.case, **model.parameters, **times}
         self._steps_taken, self._stepping_seconds = 0, 0.0
-        self._most_courant = 0.0
-        self._iterations = 0
 
-    def run(self) -> dict[str, Any]:
-        """Run to the end, and return the content of summary.json. Collective."""
-        with timers("set-up"):
-            self.model.prepare(float(self._clock.dt))
-            refuse_unused_options()
-            self._initial = self._latest = self.model.diagnostics()
-        name = Path(self._parameters["case"]).name
-        self._folder = RunFolder(self._comm, self._output, name, overwrite=self._overwrite)
-        self._progress = Progress(self._clock.steps_left, speaks=self._comm.rank == 0)
-        with contextlib.closing(self._folder):
-            self._progress.say(self._opening_text())
+    def run(self, finish: Callable[[Report], Any] | None = None) -> dict[str, Any]:
+        """Run, and return the content of summary.json. Collective.
+
+        At `stop_time`, every rank calls `finish(report)`, which may add figures and entries of the summary.
+        A run that stops early raises SystemExit(75) after its checkpoint.
+        """
+        report, timers_before = self._report, dict(timers.seconds)
+        with self._stop, contextlib.ExitStack() as stack:
+            with timers("set-up"):
+                self._prepare()
+                stack.callback(report.claim(resume=self._resume).close)
+                notes = self._find_start()
+            self._progress = Progress(
+                self._clock.step, self._clock.step + self._clock.steps_left, speaks=self._comm.rank == 0
+            )
+            self._progress.say("\n".join([self._opening_text(), *notes]))
+            history = History(report.folder, self.model, self._clock, list(self._tally.initial), self._parameters)
             try:
-                self._begin()
-                while self._clock.steps_left:
-                    self._step()
-                    self._record()
-                if self._plot:
-                    self._write(self._draw)
-            except Exception as error:
-                self._record_failure(error)
+                self._summarise()
+                report.begin()
+                reason = self._step_until_done(history)
+                if not reason:
+                    self._finish(history, finish)
+            except BaseException as error:
+                self._progress.say(end="")
+                self._summarise()
+                report.record_failure(error)
+                with contextlib.suppress(RunError):
+                    history.salvage()
                 raise
-            summary = self._summary("finished")
-            self._write(lambda: self._folder.write_json("summary.json", summary))
-        self._progress.say(f"{closing_text(summary)}\nresults are in {self._folder.path}")
+            self._summarise()
+            spent = self._comm.allgather({name: t - timers_before.get(name, 0) for name, t in timers.seconds.items()})
+            report.summary["timers"] = {n: sum(rank.get(n, 0) for rank in spent) / len(spent) for n in spent[0]}
+            report.summary |= {"stopped_by": reason} if reason else {}
+            status = "stopped" if reason else "finished"
+            report.save(status)
+        summary = self._comm.bcast(report.content(status))
+        self._progress.say(f"{closing_text(summary)}\nresults are in {report.folder.path}")
+        if reason:
+            self._progress.say(f"stopped by {reason}. To continue, run the same command with --resume.")
+            raise SystemExit(EXIT_STOPPED)
         return summary
+
+    def _prepare(self) -> None:
+        """All that may refuse the run comes before the folder is touched."""
+        self.model.time = 0.0
+        self.model.prepare(self._clock.next_dt)
+        refuse_unused_options()
+        initial = self.model.diagnostics()
+        self._tally = _Tally(initial, initial)
+
+    def _find_start(self) -> list[str]:
+        """Load a checkpoint if the run resumes and there is one. Returns what the user should know."""
+        folder, clock = self._report.folder, self._clock
+        self._checkpoints = Checkpoints(folder, self.model.state, self._parameters)
+        if not self._resume:
+            return []
+        notes: list[str] = []
+        record = self._checkpoints.load_newest(notes.append)
+        if record is None:
+            on_first_rank(self._comm, self._start_afresh)
+            return ["note: there is no checkpoint yet, so the run starts from t = 0."]
+        clock.restart(record["step"], Fraction(record["exact_time"]))
+        if clock.time > clock.stop_time:
+            raise InputError(
+                f"cannot resume: '{folder.path}' is already at t = {record['time']:g} s, which is past "
+                f"--tmax {float(clock.stop_time):g}. Give a later one."
+            )
+        self._tally, self.model.time = _Tally(**record["tally"]), record["time"]
+        with writing(folder.path):
+            on_first_rank(self._comm, folder.adopt)
+        before, now = record["parameters"], self._parameters
+        changed = (name for name in MAY_CHANGE if before.get(name) != now.get(name))
+        notes += [
+            f"note: {name} was {before.get(name, 'unset')}, and is now {now.get(name, 'unset')}." for name in changed
+        ]
+        return [*notes, f"resuming from step {clock.step}, t = {record['time']:g} s"]
+
+    def _start_afresh(self) -> None:
+        """Clear what this same run wrote before its first checkpoint."""
+        folder = self._report.folder
+        with contextlib.suppress(OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+            summary = json.loads((folder.path / SUMMARY).read_text())
+            require_known_format(summary["format_version"], folder.path / SUMMARY)
+            before = summary.get("parameters", {"case": summary["case"]})
+            require_same_run(before, json.loads(json.dumps(self._parameters)), folder.path / SUMMARY)
+        with writing(folder.path):
+            folder.clear()
 
     def _opening_text(self) -> str:
         clock, ranks = self._clock, self._comm.size
         lines = [
-            f"{self._parameters['case']}: {self.model.parameters['model']} on {ranks} rank{'s' * (ranks > 1)}",
-            f"  mesh      {self.model.mesh}",
-            "  model     " + ", ".join(f"{k}={v}" for k, v in self.model.parameters.items() if k != "model"),
-            f"  time      {clock.steps_left} steps of {float(clock.dt):g} s, to t = {float(clock.stop_time):g} s",
-            f"  output    {self._folder.path}",
+            f"{self._report.case}, on {ranks} rank{'s' * (ranks > 1)}",
+            *(f"  {line}" for line in repr(self.model).splitlines()),
+            f"  {clock.steps_left} steps of {float(clock.dt):g} s, to t = {float(clock.stop_time):g} s",
+            f"  output in {self._report.folder.path}",
         ]
-        if clock.last_dt != clock.dt:
-            lines.append(f"note: the end is no multiple of dt, so the last step is {float(clock.last_dt):g} s.")
-        if self._output_every and self._output_every < clock.stop_time and not clock.lands_on(self._output_every):
-            lines.append(
-                f"note: {self._output_every:g} s is no multiple of dt, so each snapshot is of the first step after."
-            )
+        if clock.steps_left and clock.last_dt != clock.dt:
+            lines.append(f"note: --tmax is no multiple of --dt, so the last step is {float(clock.last_dt):g} s.")
+        for name in "output_every", "checkpoint_every":
+            every = self._parameters.get(name)
+            if every and every < clock.stop_time and not clock.lands_on(every):
+                flag = "--" + name.replace("_", "-")
+                lines.append(f"note: {flag} {every:g} is no multiple of --dt, so each falls on the next step after.")
         return "\n".join(lines)
 
-    def _write(self, action: Callable[[], Any]) -> Any:
-        with timers("output"):
-            return on_first_rank(self._comm, action)
-
-    def _begin(self) -> None:
-        summary = self._summary("running")
-
-        def create_files() -> None:
-            self._folder.write_json("summary.json", summary)
-            self._series = TimeSeries(self._folder, list(self._initial))
-
-        self._write(create_files)
-        self._record()
+    def _step_until_done(self, history: History) -> str:
+        """Returns why the run stopped early, or ""."""
+        clock = self._clock
+        self._stop.start_timing()
+        if clock.step == 0:
+            history.add_row(self._tally.initial)
+            history.snapshot()
+        while clock.steps_left:
+            self._step()
+            history.add_row(self._tally.latest)
+            if not clock.steps_left or clock.passed(self._parameters.get("output_every")):
+                history.snapshot()
+            reason = self._stop.reason() if clock.steps_left else ""
+            if reason or not clock.steps_left or clock.passed(self._parameters.get("checkpoint_every")):
+                history.flush(to_disk=True)  # A checkpoint vouches for all that came before it.
+                record = {"step": clock.step, "time": float(clock.time), "exact_time": str(clock.time)}
+                with timers("checkpoints"):
+                    self._checkpoints.write(clock.step, record | {"tally": asdict(self._tally)})
+            if reason:
+                return reason
+        return ""
 
     def _step(self) -> None:
-        clock, model = self._clock, self.model
-        with timers("set-up"):
-            model.prepare(clock.next_dt)
+        clock, model, tally = self._clock, self.model, self._tally
+        if self._steps_taken == 0 or clock.steps_left == 1:
+            with timers("set-up"):
+                model.prepare(clock.next_dt)
         start = time.perf_counter()
         try:
             with timers("rest of step"):
@@ -131,73 +209,47 @@ class Simulation:
             fix = "a smaller --dt" + (", or other solver options" if "solver" in str(error) else "")
             raise RunError(
                 f"step {clock.step + 1}, from t = {float(clock.time):g} s: {error}. The Courant number was "
-                f"{model.courant:.3g}, and transport is stable up to {_STABLE_COURANT}. Try {fix}."
+                f"{model.courant:.3g}, and transport is stable up to {model.courant_limit:g}. Try {fix}."
             ) from None
         self._stepping_seconds += time.perf_counter() - start
         self._steps_taken += 1
-        self._iterations += model.iterations
         clock.advance()
-        if self._most_courant <= _STABLE_COURANT < model.courant:
+        model.time = float(clock.time)
+        with timers("diagnostics"):
+            tally.latest = model.diagnostics()
+        if tally.largest_courant <= model.courant_limit < model.courant:
             self._progress.say(
                 f"warning: the Courant number is {model.courant:.3g} at step {clock.step}, above the stable "
-                f"limit of {_STABLE_COURANT}. Use a smaller --dt."
+                f"limit of {model.courant_limit:g}. Use a smaller --dt."
             )
-        self._most_courant = max(self._most_courant, model.courant)
+        tally.largest_courant = max(tally.largest_courant, model.courant)
+        tally.iterations += tally.latest.get("solver_iterations", 0)
+        tally.seconds_per_step = self._stepping_seconds / self._steps_taken
         self._progress.advance(f"t = {float(clock.time):g} s  Courant {model.courant:.2f}")
 
-    def _record(self) -> None:
-        clock = self._clock
-        with timers("diagnostics"):
-            self._latest = self.model.diagnostics()
-            if self._comm.rank == 0:
-                self._series.add(clock.step, float(clock.time), self._latest)
-        snapshot = clock.step == 0 or not clock.steps_left or clock.passed(self._output_every)
-        if snapshot:
-            with timers("output"):
-                fields = self.model.output_fields()
-                self._snapshot = write_snapshot(self._folder, clock.step, float(clock.time), fields, self._parameters)
-            self._write(lambda: extend_index(self._folder, self._snapshot))
-        if snapshot or clock.step % _STEPS_BETWEEN_FLUSHES == 0:
-            self._write(lambda: self._series.flush())
+    def _finish(self, history: History, finish: Callable[[Report], Any] | None) -> None:
+        if snapshot := history.snapshot():
+            self._report.figure(PICTURE, _draw_snapshot, snapshot)
+        if finish:
+            finish(self._report)
 
-    def _draw(self) -> None:
-        from ..plot import draw_snapshot  # matplotlib is slow to import, and only rank 0 needs it.
-
-        with self._folder.replacing("final.png") as draft:
-            draw_snapshot(self._snapshot, draft)
-
-    def _summary(self, status: str, *, collective: bool = True) -> dict[str, Any]:
-        ranks = self._comm.allgather(dict(timers.seconds)) if collective else [timers.seconds]
-        steps = self._steps_taken
-        return {
-            "status": status,
+    def _summarise(self) -> None:
+        tally, steps = self._tally, self._clock.step
+        totals = [name for name in ("mass", "energy") if name in tally.latest]
+        self._report.summary |= {
             "time": float(self._clock.time),
-            "steps": self._clock.step,
-            "ranks": self._comm.size,
-            "cells": self.model.mesh.cell_count,
-            **{name: value for name, value in self._latest.items() if name.endswith(("_min", "_max"))},
-            **{f"{name}_drift": self._latest[name] / self._initial[name] - 1 for name in ("mass", "energy")},
-            "largest_courant": self._most_courant,
-            "iterations_per_step": self._iterations / steps if steps else None,
-            "seconds_per_step": self._comm.bcast(self._stepping_seconds) / steps if steps and collective else None,
-            "timers": {name: sum(t.get(name, 0) for t in ranks) / len(ranks) for name in ranks[0]},
-            "output": str(self._folder.path),
+            "steps": steps,
+            "cells": self.model.cell_count,
+            **{name: value for name, value in tally.latest.items() if name.endswith(("_min", "_max"))},
+            **{f"{name}_drift": tally.latest[name] / tally.initial[name] - 1 for name in totals},
+            "largest_courant": tally.largest_courant,
+            "iterations_per_step": tally.iterations / max(steps, 1),
+            "seconds_per_step": tally.seconds_per_step,
             "parameters": self._parameters,
-            "versions": library_versions(),
         }
 
-    def _record_failure(self, error: Exception) -> None:
-        """Save what can be saved. Not collective, since the other ranks may not have failed."""
-        if self._comm.rank == 0:
-            self._progress.say(end="")
-            with contextlib.suppress(RunError):
-                self._folder.write_json(
-                    "summary.json", self._summary("failed", collective=False) | {"error": str(error)}
-                )
-                if hasattr(self, "_series"):
-                    self._series.flush()
 
+def _draw_snapshot(*arguments: Any) -> None:
+    from ..plot import draw_snapshot  # matplotlib is slow to import, and only rank 0 needs it.
 
-def script_name() -> str:
-    """The name of the running script, as the default name of its case."""
-    return Path(sys.argv[0]).stem.lstrip("-_") or "run"
+    draw_snapshot(*arguments)

@@ -1,7 +1,6 @@
 """Snapshots: one netCDF-4 file with CF attributes for each output time."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,6 +38,10 @@ _ATTRIBUTES = {
 }
 
 
+def snapshot_name(step: int) -> str:
+    return f"snapshots/step_{step:09d}.nc"
+
+
 def _coordinates(mesh: Mesh, time: float) -> dict[str, np.ndarray]:
     dx = mesh.parameters["width"] / mesh.cells.total
     x, x_face = dx * (np.arange(mesh.cells.total) + 0.5), dx * np.arange(mesh.facets.total)
@@ -59,8 +62,8 @@ def _variables(fields: dict[str, Field]) -> dict[str, tuple[str, str, np.ndarray
 
 def write_snapshot(
     folder: RunFolder, step: int, time: float, fields: dict[str, Field], parameters: dict[str, Any]
-) -> Path:
-    """Write snapshots/step_STEP.nc, and return its path. Collective."""
+) -> None:
+    """Write the snapshot of `step`. Collective."""
     mesh, variables = next(iter(fields.values())).mesh, _variables(fields)
     datasets = []
     for name, (_, horizontal, rows) in variables.items():
@@ -86,6 +89,4 @@ def write_snapshot(
         }
         set_attributes(file, attributes)
 
-    name = f"snapshots/step_{step:09d}.nc"
-    write_file(folder, name, datasets, describe)
-    return folder.path / name
+    write_file(folder, snapshot_name(step), datasets, describe)

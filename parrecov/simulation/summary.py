@@ -13,6 +13,8 @@ import scipy
 from ..runtime.startup import MPI, PETSc
 from ..version import __version__
 
+_UNITS = {"theta_prime": "K", "rho": "kg/m³", "u": "m/s", "w": "m/s"}
+
 
 def library_versions() -> dict[str, str]:
     """The versions of parrecov and of all that it runs on."""
@@ -33,8 +35,9 @@ def closing_text(summary: dict[str, Any]) -> str:
     lines = [f"{summary['status']} at t = {summary['time']:g} s, after {summary['steps']} steps"]
     for name, value in summary.items():
         if name.endswith("_min"):
-            lines.append(f"  {name[:-4]:<14}{value:.6g} to {summary[name[:-4] + '_max']:.6g}")
-        elif name.endswith("_drift"):
+            quantity = name.removesuffix("_min")
+            lines.append(f"  {quantity:<14}{value:.6g} to {summary[quantity + '_max']:.6g} {_UNITS.get(quantity, '')}")
+        elif name.endswith("_drift") and isinstance(value, float):
             lines.append(f"  {name:<14}{value:.2e}")
     if per_step := summary["seconds_per_step"]:
         per_cell = per_step * summary["ranks"] / summary["cells"]

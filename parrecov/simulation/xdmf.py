@@ -49,15 +49,14 @@ def _describe(snapshot: Path) -> bytes:
     return ElementTree.tostring(collection) + b"\n"
 
 
-def extend_index(folder: RunFolder, snapshot: Path) -> None:
-    """Add `snapshot` to the index; if there is none, index all the snapshots. For rank 0."""
+def write_index(folder: RunFolder, snapshots: list[Path], *, append: bool) -> None:
+    """Index `snapshots`, after those in the index if `append`. For rank 0."""
     with folder.replacing(NAME) as draft:
-        if (folder.path / NAME).exists():
+        if append and (folder.path / NAME).exists():
             shutil.copyfile(folder.path / NAME, draft)
-            snapshots = [snapshot]
         else:
             draft.write_bytes(_HEAD + _TAIL)
-            snapshots = sorted(folder.path.glob("snapshots/step_*.nc"))
         with draft.open("r+b") as stream:
             stream.seek(-len(_TAIL), os.SEEK_END)
-            stream.writelines([*map(_describe, snapshots), _TAIL])
+            stream.writelines(map(_describe, snapshots))
+            stream.write(_TAIL)

@@ -21,14 +21,16 @@ def _sum_to_levels(mesh: Connectivity, mean: np.ndarray, weights: np.ndarray, q:
     last = q.shape[1] - 1
     for cell in range(len(out)):
         for k in layers(out.shape[-1]):
-            total = spread(0.0)
+            first, departure = spread(0.0), spread(0.0)  # Departures keep a constant exact.
             for corner in range(1 << len(mesh.axes)):
                 line = spread(0.0)
                 for top in range(2):
                     line += weights[top, k] * q[cell, last, corner, top, k - 1]
                     line += weights[2 + top, k] * q[cell, last, corner, top, k]
-                total += mean[cell, corner] * line
-            out[cell, k] = total
+                if corner == 0:
+                    first = line
+                departure += mean[cell, corner] * (line - first)
+            out[cell, k] = first + departure
 
 
 @kernel

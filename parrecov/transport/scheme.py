@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..spaces.field import Field, refresh
+from ..spaces.field import Field, LocalArray, refresh
 from ..spaces.injection import inject
 from ..spaces.space import exchange, function_space
 from .lift import lift
+from .limiter import Limiter
 from .recovery import recover
 from .upwind import upwind_stage
 
@@ -23,6 +24,7 @@ class Transported:
     field: Field
     conservative: bool = False
     wall_recovery: bool = True
+    limiter: bool | str = False
 
 
 class RecoveredScheme:
@@ -30,6 +32,7 @@ class RecoveredScheme:
 
     It returns changes and leaves P to the caller: as P J = 1, the scheme is q + P (A - 1) J q. Written
     so, it is exactly the identity with no flow, and a solver's error scales with the change alone.
+    A limited field is returned whole, since the limiter may spoil P J = 1.
     """
 
     def __init__(self, members: Sequence[Transported]) -> None:
@@ -42,20 +45,32 @@ class RecoveredScheme:
         self._lifted, *self._stages = (self._space.views(np.zeros(self._space.size))[0] for _ in range(3))
         vertex_spaces = [function_space(self.mesh, "cg1", size) for size in sizes]
         self._recovered = [space.views(np.zeros(space.size))[0] for space in vertex_spaces]
+        self._limiters = {
+            index: Limiter(self.mesh, member.field.space.name, as_in_paper=member.limiter == "paper")
+            for index, member in enumerate(members)
+            if member.limiter
+        }
+        self._limited = np.repeat([float(bool(member.limiter)) for member in members], sizes)
 
     def lift(self) -> list[np.ndarray]:
         """Compute J of the fields as they are now, and return views of it. Collective."""
         refresh(*(member.field for member in self.members))
         views = [self._lifted[:, slot] for slot in self._slots]
-        for member, recovered, out in zip(self.members, self._recovered, views, strict=True):
+        for index, (member, recovered, out) in enumerate(zip(self.members, self._recovered, views, strict=True)):
             space = member.field.space
-            recover(self.mesh, space.name, inject(space, member.field.data, out), recovered, member.wall_recovery)
-            lift(member.field, recovered, out)
-        self._finish_stage(self._lifted)
+            injected = inject(space, member.field.data, out)
+            if member.limiter:
+                self._limiters[index].begin(injected)
+            if space.name == "dg1":
+                out[:] = injected
+            else:
+                recover(self.mesh, space.name, injected, recovered, member.wall_recovery)
+                lift(member.field, recovered, out)
+        self._finish_stage(self._lifted, lifting=True)
         return views
 
-    def advect(self, wind: Field, dt: float) -> list[np.ndarray]:
-        """(A - 1) of the lifted fields, as DG1 views that are right on owned cells. Collective.
+    def advect(self, wind: LocalArray, dt: float) -> list[np.ndarray]:
+        """(A - 1) of the lifted fields, or A if limited, as DG1 views right on owned cells. Collective.
 
         The ghosts of `wind` must be fresh. The lifted fields are kept, for another call with another wind.
         """
@@ -63,12 +78,15 @@ class RecoveredScheme:
         operator = mesh.connectivity, mesh.geometry.inverse_mass, dt / mesh.geometry.thickness, *wind.views
         for stage, weight in enumerate(_STAGE_WEIGHTS):
             out, last = self._stages[stage % 2], stage == 2
-            keep = np.full_like(self._conservative, not last)
+            keep = self._limited if last else np.ones_like(self._limited)
             upwind_stage(*operator, self._conservative, keep, self._lifted, weight, q, out[: mesh.columns])
-            if not last:
+            if self._limiters or not last:
                 self._finish_stage(out)
             q = out
         return [q[:, slot] for slot in self._slots]
 
-    def _finish_stage(self, q: np.ndarray) -> None:
-        exchange([(self._space.near_halo, q)])
+    def _finish_stage(self, q: np.ndarray, *, lifting: bool = False) -> None:
+        # The whole overlap gives near cells their bounds too, which saves a second exchange after limiting.
+        exchange([(self._space.halo if self._limiters else self._space.near_halo, q)])
+        for index, limiter in self._limiters.items():
+            limiter.limit(q[:, self._slots[index]], lifting=lifting)

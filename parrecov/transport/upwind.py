@@ -15,7 +15,7 @@ from ..mesh.geometry import Geometry
 from ..runtime.kernel import kernel
 from ..runtime.lanes import larger, layers, scratch, spread
 from ..runtime.startup import MPI
-from ..spaces.field import Field
+from ..spaces.field import LocalArray
 
 
 @kernel
@@ -90,7 +90,7 @@ def _fastest_in_each_layer(
             out[k] = larger(out[k], total * (1 / geometry.area[cell]))
 
 
-def courant_number(wind: Field, dt: float) -> float:
+def courant_number(wind: LocalArray, dt: float) -> float:
     """The largest c_x + c_z of any cell, each from the faster of its two faces. Collective.
 
     The ghosts of `wind` must be fresh.

@@ -1,0 +1,72 @@
+"""The files that follow a run step by step: time series, snapshots and their index."""
+
+from pathlib import Path
+from typing import Any
+
+from ..runtime.errors import on_first_rank
+from ..runtime.timers import timers
+from . import xdmf
+from .clock import Clock
+from .folder import RunFolder, writing
+from .model import Model
+from .series import TimeSeries
+from .snapshots import snapshot_name, write_snapshot
+
+PICTURE = "final.png"
+_STEPS_BETWEEN_FLUSHES = 20
+
+
+class History:
+    """Records `model` at the time of `clock`. Every method but `salvage` is collective.
+
+    Construction drops whatever lies beyond the clock's step, so that a resumed run has no duplicates.
+    """
+
+    def __init__(
+        self, folder: RunFolder, model: Model, clock: Clock, columns: list[str], parameters: dict[str, Any]
+    ) -> None:
+        self._folder, self._model, self._clock, self._parameters = folder, model, clock, parameters
+        self._series: TimeSeries | None = None
+        self._on_first_rank(lambda: self._rewind(columns))
+
+    def _on_first_rank(self, action: Any) -> Any:
+        with timers("output"):
+            return on_first_rank(self._folder.comm, action)
+
+    def _rewind(self, columns: list[str]) -> None:
+        folder = self._folder
+        snapshots, last = sorted(folder.path.glob("snapshots/step_*.nc")), folder.path / snapshot_name(self._clock.step)
+        with writing(folder.path):
+            for name in xdmf.NAME, PICTURE:
+                folder.remove(name)
+            for path in snapshots:
+                if path > last:
+                    path.unlink()
+        if kept := [path for path in snapshots if path <= last]:
+            xdmf.write_index(folder, kept, append=False)
+        self._series = TimeSeries(folder, columns, self._clock.step)
+
+    def add_row(self, values: dict[str, float]) -> None:
+        if self._series:
+            self._series.add(self._clock.step, float(self._clock.time), values)
+        if self._clock.step % _STEPS_BETWEEN_FLUSHES == 0:
+            self.flush()
+
+    def flush(self, *, to_disk: bool = False) -> None:
+        self._on_first_rank(lambda: self._series.flush(to_disk=to_disk) if self._series else None)
+
+    def salvage(self) -> None:
+        """Write the rows that rank 0 still holds."""
+        if self._series:
+            self._series.flush()
+
+    def snapshot(self) -> Path | None:
+        """The snapshot of this step, written now if need be; None if the model has none."""
+        path = self._folder.path / snapshot_name(self._clock.step)
+        if not self._on_first_rank(path.exists):
+            with timers("output"):
+                if not (fields := self._model.output_fields()):
+                    return None
+                write_snapshot(self._folder, self._clock.step, float(self._clock.time), fields, self._parameters)
+            self._on_first_rank(lambda: xdmf.write_index(self._folder, [path], append=True))
+        return path

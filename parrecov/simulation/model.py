@@ -1,0 +1,41 @@
+"""What a Simulation needs of a model."""
+
+from typing import Any, Protocol
+
+from ..spaces.field import Field
+
+
+class Model(Protocol):
+    """A model knows how to take one step. Every method is collective."""
+
+    time: float  # s; a Simulation sets it, so that it never drifts
+    courant_limit: float  # above which a Simulation warns
+
+    @property
+    def comm(self) -> Any: ...
+
+    @property
+    def cell_count(self) -> int: ...
+
+    @property
+    def courant(self) -> float:
+        """The Courant number of the latest step."""
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What defines the model apart from its state, as JSON."""
+
+    @property
+    def state(self) -> dict[str, Field]:
+        """All that the next step depends on, besides the time: what a checkpoint holds."""
+
+    def prepare(self, dt: float) -> None:
+        """Do the set-up for steps of `dt`, and refuse it if it is known to fail."""
+
+    def step(self, dt: float) -> None: ...
+
+    def diagnostics(self) -> dict[str, float]:
+        """A row of the time series."""
+
+    def output_fields(self) -> dict[str, Field]:
+        """The fields of a snapshot; with none, there are no snapshots."""

@@ -1,0 +1,130 @@
+"""A folder of results: summary.json and pictures."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..runtime.errors import InputError, RunError, on_first_rank
+from ..runtime.startup import MPI
+from ..runtime.timers import timers
+from ..version import FORMAT_VERSION
+from .folder import RunFolder
+from .progress import say
+from .summary import library_versions
+
+SUMMARY = "summary.json"
+
+
+def script_name() -> str:
+    """The name of the running script, as the default name of its case."""
+    return Path(sys.argv[0]).stem.lstrip("-_") or "run"
+
+
+class Report:
+    """Holds the folder `output` for a `with` block, and writes the dictionary `summary` to it at the end.
+
+    `output` defaults to a new folder under out/, named after `case`, which defaults to the script's name.
+    A folder that holds a run is refused unless `overwrite` is set. Without `plot`, no figure is drawn.
+    Every method is collective over `comm`, by default all ranks.
+    """
+
+    def __init__(
+        self,
+        output: str | os.PathLike[str] | None = None,
+        *,
+        overwrite: bool = False,
+        plot: bool = True,
+        case: str | None = None,
+        comm: Any = None,
+    ) -> None:
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.case, self.plot = case or script_name(), plot
+        self.summary: dict[str, Any] = {}
+        self._output, self._overwrite = output, overwrite
+        self._has_begun = False
+
+    def claim(self, *, resume: bool = False) -> RunFolder:
+        """Take the folder. With `resume`, nothing in it changes until `begin`."""
+        name = Path(self.case).name
+        self.folder = RunFolder(self.comm, self._output, name, overwrite=self._overwrite, resume=resume)
+        return self.folder
+
+    def begin(self) -> None:
+        """Record that the run is under way."""
+        self.save("running")
+        self._has_begun = True
+
+    def __enter__(self) -> "Report":
+        self.claim()
+        self.begin()
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        with contextlib.closing(self.folder):
+            if error is None:
+                self.save("finished")
+                self.say(f"results are in {self.folder.path}")
+            else:
+                self.record_failure(error)
+
+    def say(self, text: str) -> None:
+        """Print `text` once."""
+        if self.comm.rank == 0:
+            say(text)
+
+    def figure(self, name: str, draw: Callable[..., Any], *arguments: Any) -> None:
+        """Write the PNG file `name`. One rank calls `draw(figure, *arguments)` with a matplotlib Figure."""
+
+        def draw_and_save() -> None:
+            from ..plot import new_figure, save  # matplotlib is slow to import.
+
+            figure = new_figure()
+            draw(figure, *arguments)
+            with self.folder.replacing(name) as draft:
+                save(figure, draft)
+
+        if self.plot:
+            with timers("pictures"):
+                on_first_rank(self.comm, draw_and_save)
+
+    def content(self, status: str) -> dict[str, Any]:
+        """What summary.json holds."""
+        head = {"format_version": FORMAT_VERSION, "status": status, "case": self.case, "ranks": self.comm.size}
+        return head | self.summary | {"output": str(self.folder.path), "versions": library_versions()}
+
+    def _text(self, status: str) -> str:
+        return json.dumps(self.content(status), indent=2, default=lambda value: value.tolist()) + "\n"
+
+    def save(self, status: str) -> None:
+        """Write summary.json."""
+
+        def write() -> None:
+            with self.folder.replacing(SUMMARY) as draft:
+                draft.write_text(self._text(status))
+
+        on_first_rank(self.comm, write)
+
+    def record_failure(self, error: BaseException) -> None:
+        """Set the status to "failed", if the disk allows. Not collective: other ranks may be none the wiser."""
+        if not self._has_begun or (isinstance(error, InputError | RunError) and self.comm.rank > 0):
+            return
+        self.summary["error"] = str(error) or type(error).__name__
+        draft, final = self.folder.draft_path(SUMMARY), self.folder.path / SUMMARY
+        with contextlib.suppress(OSError, AttributeError, TypeError):
+            text = self._text("failed")
+            try:
+                with draft.open("x") as stream:  # The first rank to fail writes.
+                    stream.write(text)
+                draft.replace(final)
+            except FileExistsError:
+                pass
+            except OSError:  # The disk is full, but the old summary's block may hold the new one.
+                draft.unlink(missing_ok=True)
+                if len(text) <= 512 * final.stat().st_blocks:
+                    with final.open("r+") as stream:
+                        stream.write(text)
+                        stream.truncate()

@@ -1,0 +1,59 @@
+"""Notice signals and the approach of a time limit, and let all ranks agree to stop."""
+
+import signal
+import threading
+import time
+from typing import Any
+
+import numpy as np
+
+from ..runtime.startup import MPI, STARTED
+
+EXIT_STOPPED = 75  # EX_TEMPFAIL of sysexits.h: run it again
+_SIGNALS = signal.SIGTERM, signal.SIGUSR1, signal.SIGINT
+_OUT_OF_TIME = 1000  # beyond any signal's number
+
+
+class StopRequests:
+    """Catches the signals inside a `with` block. `walltime` is in seconds since parrecov was started."""
+
+    def __init__(self, comm: Any, walltime: float | None) -> None:
+        self._comm, self._walltime = comm, walltime
+        self._signal = 0
+        self._handlers: dict[signal.Signals, Any] = {}
+        self._asked: float | None = None
+        self._slowest = 0.0
+
+    def __enter__(self) -> "StopRequests":
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
+            for number in _SIGNALS:
+                signal.siginterrupt(number, False)  # MPI-IO does not retry an interrupted call.
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        if self._signal:
+            return  # The job is ending, and a signal often comes twice: directly and through the launcher.
+        for number, handler in self._handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note(self, number: int, frame: Any) -> None:
+        self._signal = number
+
+    def start_timing(self) -> None:
+        """Time the first step from now."""
+        self._asked = time.monotonic()
+
+    def reason(self) -> str:
+        """Why the run must stop now, or "". Call it once after each step. Collective."""
+        now = time.monotonic()
+        self._slowest, self._asked = max(self._slowest, now - (self._asked or now)), now
+        request = np.array([self._signal])
+        if self._walltime is not None and not self._signal:
+            # Leave time for one more step, for a checkpoint, and for starting and ending the job.
+            reserve = 3 * self._slowest + 1 + min(self._walltime / 20, 60)
+            request[0] = _OUT_OF_TIME * (now - STARTED + reserve > self._walltime)
+        self._comm.Allreduce(MPI.IN_PLACE, request, MPI.MAX)
+        if request[0] == _OUT_OF_TIME:
+            return "--walltime"
+        return signal.Signals(request[0]).name if request[0] else ""

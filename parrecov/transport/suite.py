@@ -1,0 +1,103 @@
+"""Several transported fields as one model, which a Simulation can run and checkpoint."""
+
+import math
+import re
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..runtime.errors import InputError, require_positive
+from ..runtime.startup import MPI
+from ..spaces.field import Field
+from .transport import Transport
+
+
+class TransportSuite:
+    """Named Transports that advance together, on one mesh or on several. Every method is collective."""
+
+    def __init__(self) -> None:
+        self.transports: dict[str, Transport] = {}
+        self.courant_limit = math.inf  # Each member enforces its own.
+        self._own_dt: dict[str, float] = {}
+        self._time = 0.0
+
+    def add(self, name: str, transport: Transport, *, dt: float | None = None) -> None:
+        """Add `transport`. With `dt` it takes steps of that length, whenever the suite's time allows one."""
+        if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in self.transports:
+            raise InputError(f"{name!r} cannot name a field: use letters, digits and '_', and each name once.")
+        self.transports[name] = transport
+        if dt is not None:
+            self._own_dt[name] = require_positive("dt", dt)
+
+    @property
+    def comm(self) -> Any:
+        if not self.transports:
+            raise InputError("the suite is empty. Add a Transport to it first.")
+        return next(iter(self.transports.values())).field.mesh.comm
+
+    @property
+    def state(self) -> dict[str, Field]:
+        return {name: transport.field for name, transport in self.transports.items()}
+
+    @property
+    def cell_count(self) -> int:
+        return sum({field.mesh: field.mesh.cell_count for field in self.state.values()}.values())
+
+    @property
+    def courant(self) -> float:
+        return max(transport.courant for transport in self.transports.values())
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        members = {
+            name: {**transport.field.mesh.parameters, **transport.parameters, "dt": self._own_dt.get(name)}
+            for name, transport in self.transports.items()
+        }
+        return {"model": "transport", "fields": members}
+
+    @property
+    def time(self) -> float:
+        return self._time
+
+    @time.setter
+    def time(self, seconds: float) -> None:
+        self._time = seconds
+        for name, transport in self.transports.items():
+            dt = self._own_dt.get(name)
+            transport.time = seconds if dt is None else self._steps_in(seconds, dt) * Fraction(str(dt))
+
+    @staticmethod
+    def _steps_in(seconds: float, dt: float) -> int:
+        return math.floor(seconds / dt + 1e-6)
+
+    def prepare(self, dt: float) -> None:
+        """Refuse a `dt` that is too long for a member's next step."""
+        for name, transport in self.transports.items():
+            transport.check(self._own_dt.get(name, dt))
+
+    def step(self, dt: float) -> None:
+        """Advance the suite's time by `dt` seconds."""
+        self._time += dt
+        for name, transport in self.transports.items():
+            own = self._own_dt.get(name)
+            for _ in range(1 if own is None else self._steps_in(self._time - transport.time, own)):
+                transport.step(own or dt)
+
+    def diagnostics(self) -> dict[str, float]:
+        """The Courant number, and the range of each scalar."""
+        scalars = {name: field.owned for name, field in self.state.items() if field.space.name != "velocity"}
+        extremes = np.array([(-values.min(), values.max()) for values in scalars.values()])
+        self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        measures = {"courant": self.courant}
+        for name, (depth, height) in zip(scalars, extremes.tolist(), strict=True):
+            measures |= {f"{name}_least": 0.0 - depth, f"{name}_greatest": height}
+        return measures
+
+    def output_fields(self) -> dict[str, Field]:
+        """None: a suite writes no snapshots."""
+        return {}
+
+    def __repr__(self) -> str:
+        meshes = dict.fromkeys(field.mesh for field in self.state.values())
+        return "\n".join([f"transport of {len(self.transports)} field(s)", *(f"on a {mesh}" for mesh in meshes)])

@@ -1,0 +1,139 @@
+"""Transport of one field by a given wind."""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+from ..runtime.errors import InputError, require_choice, require_count, require_positive
+from ..runtime.timers import timers
+from ..spaces.field import Field, LocalArray, require_same_mesh
+from ..spaces.projection import project_a, project_b
+from .limiter import bounded_courant
+from .scheme import RecoveredScheme, Transported
+from .wind import Wind
+
+# The greatest c_x + c_z with no growing mode, for any direction of the wind. tests/test_stability.py
+# checks these by von Neumann analysis.
+STABLE_COURANT = {"rho": 0.75, "dg1": 0.409, "A": 0.8, "B": 0.36}
+_MOST_SUBCYCLES = 100_000
+
+
+class Transport:
+    """Moves `field` with `wind`, by the recovered-space scheme; a "dg1" field by plain upwind DG1.
+
+    form: "advective" or "conservative".
+    projection: "A" or "B", for the paper's P_A and P_B. The default is "B" with a limiter, else "A".
+    wall_recovery: whether to keep second order at walls.
+    limiter: False, True, or "paper" for the paper's form, which changes a field even with no flow.
+    subcycles: the number of equal parts in which to take a step, or "auto" for as many as it needs.
+    courant_limit: replaces the scheme's own limit on the Courant number of a subcycle.
+
+    `time` is the field's time in s, and `courant` the Courant number of the latest subcycle.
+    Construction and `step` are collective.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        wind: Wind,
+        *,
+        form: str = "advective",
+        projection: str | None = None,
+        wall_recovery: bool = True,
+        limiter: bool | str = False,
+        subcycles: int | str = 1,
+        courant_limit: float | None = None,
+    ) -> None:
+        if not isinstance(field, Field) or not isinstance(wind, Wind):
+            raise InputError("Transport needs a Field and a Wind. Make them with Field(...) and Wind(...).")
+        require_same_mesh(field, wind)
+        projection = projection or ("B" if limiter else "A")
+        require_choice("form", form, ["advective", "conservative"])
+        require_choice("projection", projection, ["A", "B"])
+        require_choice("wall_recovery", wall_recovery, [True, False])
+        require_choice("limiter", limiter or False, [False, True, "paper"])
+        space = field.space.name
+        if limiter and space == "velocity":
+            raise InputError("the limiter is for scalars, not for a velocity. Leave it off.")
+        if limiter and space == "theta" and projection == "A":
+            raise InputError("P_A makes new extrema in θ's space. With a limiter, use projection='B'.")
+        if subcycles != "auto":
+            subcycles = require_count("subcycles, unless it is 'auto',", subcycles)
+        if courant_limit is None:
+            stable = STABLE_COURANT.get(space) or STABLE_COURANT[projection]
+            courant_limit = bounded_courant(field.mesh) if limiter else stable
+        elif courant_limit != math.inf:
+            require_positive("courant_limit", courant_limit)
+
+        self.field, self.wind, self.courant_limit, self.courant = field, wind, courant_limit, 0.0
+        self.parameters: dict[str, Any] = {
+            "space": space,
+            "form": form,
+            "projection": projection,
+            "wall_recovery": bool(wall_recovery),
+            "limiter": limiter or False,
+            "subcycles": subcycles,
+        }
+        self._parts = 1 if subcycles == "auto" else int(subcycles)
+        self._member = Transported(field, form == "conservative", bool(wall_recovery), limiter)
+        self._scheme = RecoveredScheme([self._member])
+        self._project = project_a if projection == "A" else project_b
+        self._change = LocalArray(field.mesh, space)
+        self._time = Fraction(0)  # Exact, so that many small steps do not drift.
+
+    @property
+    def time(self) -> float:
+        return float(self._time)
+
+    @time.setter
+    def time(self, seconds: float | Fraction) -> None:
+        self._time = Fraction(str(seconds))
+
+    def step(self, dt: float) -> None:
+        """Advance the field by `dt` seconds, with the wind at the middle of each subcycle."""
+        self._subcycle(Fraction(str(require_positive("dt", dt))), self._parts)
+
+    def check(self, dt: float) -> None:
+        """Raise the InputError, if any, with which `step(dt)` would begin."""
+        self._parts_needed(Fraction(str(dt)) / self._parts)
+
+    def _subcycle(self, dt: Fraction, parts: int) -> None:
+        dt /= parts
+        for _ in range(parts):
+            fluxes, courant, needed = self._parts_needed(dt)
+            if needed > 1:
+                self._subcycle(dt, needed)
+                continue
+            with timers("transport"):
+                self._advance(fluxes, float(dt))
+            self._time, self.courant = self._time + dt, courant
+
+    def _parts_needed(self, dt: Fraction) -> tuple[LocalArray, float, int]:
+        """The wind and Courant number of a subcycle of `dt`, and into how many it must be split."""
+        with timers("wind"):
+            fluxes, rate = self.wind.at(float(self._time + dt / 2))
+        courant = rate * float(dt)
+        needed = math.ceil(min(courant / self.courant_limit * (1 - 1e-14), 1e18))
+        if needed > (_MOST_SUBCYCLES if self.parameters["subcycles"] == "auto" else 1):
+            quality = "bounded" if self.parameters["limiter"] else "stable"
+            raise InputError(
+                f"the Courant number is {courant:.4g} at t = {self.time:g} s, and this scheme is {quality} only up "
+                f"to {self.courant_limit:.4g}. Use a dt below {self._parts * self.courant_limit / rate:.3g} s"
+                + (", or subcycles='auto'." if needed <= _MOST_SUBCYCLES else ".")
+            )
+        return fluxes, courant, needed
+
+    def _advance(self, fluxes: LocalArray, dt: float) -> None:
+        """q ← P A J q."""
+        field = self.field
+        self._scheme.lift()
+        (advected,) = self._scheme.advect(fluxes, dt)
+        if self._member.limiter:
+            self._project(field.space, advected, field.data)
+        else:
+            self._project(field.space, advected, self._change.data)
+            field.owned += self._change.owned
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={value}" for name, value in self.parameters.items())
+        return f"transport ({options}) at t = {self.time:g} s, by a {self.wind}"
