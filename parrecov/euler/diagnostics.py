@@ -8,14 +8,16 @@ from ..spaces.injection import inject
 from .thermodynamics import C_V, GRAVITY, cell_mean, exner
 
 
-def measure_state(velocity: Field, rho: Field, theta: Field, theta_background: Field) -> dict[str, float]:
+def measure_state(
+    velocity: Field, rho: Field, theta: Field, theta_background: Field, work: np.ndarray
+) -> dict[str, float]:
     """Mass (kg), total energy (J) and extrema (SI units). In a slice, totals are per metre of y. Collective.
 
-    A cell's kinetic energy uses the mean of |v|² over its nodes.
+    A cell's kinetic energy uses the mean of |v|² over its nodes. `work` is a DG1 array for the velocity.
     """
     mesh, owned = rho.mesh, rho.mesh.cells.owned
     refresh(velocity)
-    v = inject(velocity.space, velocity.data)[owned]
+    v = inject(velocity.space, velocity.data, work)[owned]
     density, cell_theta = rho.views[0][owned], cell_mean(theta.views[0][owned])
     specific = np.einsum("nicak,nicak->nk", v, v) / (4 * mesh.corners)
     specific += GRAVITY * mesh.heights + C_V * cell_theta * exner(density, cell_theta)

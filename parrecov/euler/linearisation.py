@@ -1,56 +1,87 @@
-"""The equations linearised about the background, as sparse matrices on a rank's local values."""
+"""The equations linearised about a state at rest:
 
-from typing import Any, NamedTuple
+    M ∂v/∂t = -c_p (θ̄ ΔΠ + θ ΔΠ̄),    ∂ρ/∂t = -∇·(ρ̄ v),    ∂θ/∂t = -w ∂θ̄/∂z.
+
+Stored as matrices, these terms would take more memory than the rest of the model.
+"""
+
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..mesh.mesh import Mesh
-from ..spaces.faces import face_difference, wall_faces
-from ..spaces.field import Field
-from ..spaces.projection import local_velocity_mass
+from ..mesh.connectivity import Connectivity
+from ..mesh.geometry import Geometry
+from ..runtime.kernel import kernel
+from ..runtime.lanes import layers
+from ..spaces.faces import face_difference
+from ..spaces.field import Field, LocalArray
+from .forcing import add_pressure_force
 from .thermodynamics import C_P, EXNER_POWER, cell_mean, exner
 
 
-class Linearisation(NamedTuple):
-    """M ∂v/∂t = force_from_rho ρ + force_from_theta θ,  ∂ρ/∂t = rho_from_flux v,  ∂θ/∂t = theta_from_flux v."""
+@kernel
+def _convergence(
+    mesh: Connectivity,
+    geometry: Geometry,
+    duration: float,
+    rho: np.ndarray,
+    side_flux: np.ndarray,
+    level_flux: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            own = rho[cell, k]
+            inflow = (own + rho[cell, k - 1]) * level_flux[cell, k] - (own + rho[cell, k + 1]) * level_flux[cell, k + 1]
+            for side in range(2 * len(mesh.axes)):
+                outflow = mesh.outward[cell, side] * side_flux[mesh.facets[cell, side], k]
+                inflow -= (own + rho[mesh.neighbours[cell, side], k]) * outflow
+            out[cell, k] = inflow * (0.5 * duration / geometry.area[cell]) / geometry.thickness[k]
 
-    force_from_rho: Any
-    force_from_theta: Any
-    rho_from_flux: Any
-    theta_from_flux: Any
 
+class Linearisation:
+    """Changes over `tau` seconds, about the background `rho` and `theta`.
 
-def walled_mass(mesh: Mesh) -> Any:
-    """The velocity's mass matrix M, with the faces on walls coupled to no other."""
-    mass, walls = local_velocity_mass(mesh), wall_faces(mesh)
-    inside = sparse.diags(1.0 - walls)
-    return inside @ mass @ inside + sparse.diags(walls * mass.diagonal())
+    Arguments are local arrays with fresh ghosts, and the flux through walls must be zero.
+    """
 
+    def __init__(self, rho: Field, theta: Field, tau: float) -> None:
+        self.mesh, self.tau = rho.mesh, tau
+        self.rho, self.theta = rho.views[0], theta.views[0]
+        self.pressure = exner(self.rho, cell_mean(self.theta))
+        # The mean slope of the two layers at a level; w is the flux over the area.
+        slope = (self.theta[:, 2:] - self.theta[:, :-2]) / (self.mesh.levels[2:] - self.mesh.levels[:-2])
+        self.is_stratified = bool(self.mesh.comm.allreduce(int(slope.any())))
+        self._lapse = np.pad(slope, [(0, 0), (1, 1)]) * (-tau / self.mesh.geometry.area[:, None])
 
-def linearise(rho: Field, theta: Field) -> Linearisation:
-    """The linearisation about a state at rest, whose ghosts are fresh."""
-    mesh, diagonal = rho.mesh, sparse.diags
-    side_faces, levels = rho.mesh.layers * len(mesh.facets), theta.views[0]
-    cell_theta = cell_mean(levels).ravel()
-    pressure = exner(rho.data, cell_theta)
+    def pressure_change(self, relative: np.ndarray) -> np.ndarray:
+        """The change of Π from a `relative` change of ρθ."""
+        return EXNER_POWER * self.pressure * relative
 
-    difference = face_difference(mesh)
-    face_mean = abs(difference) / 2
-    layer_mean = sparse.diags([0.5, 0.5], [0, 1], (mesh.layers, mesh.layers + 1))
-    to_cells = sparse.kron(sparse.identity(len(mesh.cells)), layer_mean, format="csr")
-    to_faces = sparse.vstack([face_mean[:side_faces] @ to_cells, sparse.identity(theta.space.size)], format="csr")
+    def add_force_of_pressure(self, pressure: np.ndarray, out: LocalArray, sign: float = 1.0) -> None:
+        """Add the change of M v that a change of Π makes."""
+        add_pressure_force(sign * self.tau, self.theta, pressure, out)
 
-    force_from_pressure = diagonal(-C_P * (to_faces @ theta.data)) @ difference
-    buoyancy = diagonal(-C_P * (difference @ pressure)) @ to_faces
-    volume = np.outer(mesh.geometry.area, mesh.geometry.thickness).ravel()
-    # w ∂θ/∂z, with the mean slope of the two layers at a level; w is the flux over the area.
-    slope = np.zeros_like(levels)
-    slope[:, 1:-1] = (levels[:, 2:] - levels[:, :-2]) / (mesh.levels[2:] - mesh.levels[:-2])
-    lapse = (slope / mesh.geometry.area[:, None]).ravel()
-    return Linearisation(
-        force_from_rho=force_from_pressure @ diagonal(EXNER_POWER * pressure / rho.data),
-        force_from_theta=buoyancy + force_from_pressure @ diagonal(EXNER_POWER * pressure / cell_theta) @ to_cells,
-        rho_from_flux=diagonal(1 / volume) @ difference.T @ diagonal(face_mean @ rho.data),
-        theta_from_flux=diagonal(-lapse, side_faces, (len(lapse), side_faces + len(lapse)), format="csr"),
-    )
+    def add_force_of_theta(self, theta: np.ndarray, out: LocalArray, sign: float = 1.0) -> None:
+        """Add the change of M v that a change of θ makes, through buoyancy and through Π."""
+        add_pressure_force(sign * self.tau, theta, self.pressure, out)
+        self.add_force_of_pressure(self.pressure_change(cell_mean(theta) / cell_mean(self.theta)), out, sign)
+
+    def rho_change(self, flux: LocalArray, out: np.ndarray) -> None:
+        """Write the change of ρ that `flux` makes to `out` (owned cells, layers)."""
+        _convergence(self.mesh.connectivity, self.mesh.geometry, self.tau, self.rho, *flux.views, out)
+
+    def theta_change(self, flux: LocalArray) -> np.ndarray:
+        """The change of θ that `flux` makes, on all local cells."""
+        return self._lapse * flux.views[1]
+
+    def helmholtz(self, lumped_mass: np.ndarray) -> Any:
+        """The sparse matrix that eliminating v leaves for ρ/ρ̄, if M is the diagonal `lumped_mass`."""
+        mesh, difference = self.mesh, face_difference(self.mesh)
+        face_theta = abs(difference) @ cell_mean(self.theta).ravel() / 2
+        face_theta[-self.theta.size :] = self.theta.ravel()
+        conductance = C_P * self.tau**2 * face_theta * (abs(difference) @ self.rho.ravel() / 2) / lumped_mass
+        mass = self.rho * mesh.geometry.area[:, None] * mesh.geometry.thickness
+        gradient = sparse.diags(conductance) @ difference @ sparse.diags(EXNER_POWER * self.pressure.ravel())
+        return sparse.identity(mass.size) + sparse.diags(1 / mass.ravel()) @ (difference.T.tocsr() @ gradient)

@@ -15,16 +15,14 @@ from ..runtime.startup import PETSc
 from ..runtime.timers import timers
 from ..spaces.faces import wall_faces
 from ..spaces.field import Field, refresh
-from ..spaces.matrices import assemble
-from ..spaces.projection import mass_solver, project_a, velocity_moments
+from ..spaces.projection import mass_solver, project_a, velocity_mass, velocity_moments
 from ..transport.scheme import RecoveredScheme, Transported
 from ..transport.transport import STABLE_COURANT
 from ..transport.upwind import courant_number
 from .background import hydrostatic_state
 from .diagnostics import measure_state
-from .forcing import forcing
+from .forcing import add_forcing
 from .linear_solver import LinearSolver
-from .linearisation import walled_mass
 
 DEFAULT_SOLVER_RTOL = 1e-4
 _BYTES_PER_CELL = 1900  # at the peak, as benchmarks/bubble.py measures it
@@ -73,9 +71,8 @@ class CompressibleEuler:
         self._forced, self._residuals = ([field.copy() for field in self._state] for _ in range(2))
         self._previous, self._wind, self._explicit, self._transported = (self.velocity.copy() for _ in range(4))
         self._scheme = RecoveredScheme([Transported(field, field.space.name == "rho") for field in self._forced])
-        space = self.velocity.space
         self._walls = np.flatnonzero(wall_faces(mesh))
-        self._mass = assemble([[walled_mass(mesh)]], [space], [space])
+        self._mass = velocity_mass(mesh, walls=True)
         self._mass_solver = mass_solver(self._mass, "mass_", solver_rtol)
         self._solver: LinearSolver  # made by `prepare`
         self._dt: float | None = None
@@ -122,18 +119,18 @@ class CompressibleEuler:
         """Set up the solver for steps of `dt` seconds. `step` does so whenever `dt` changes."""
         if require_positive("dt", dt) == self._dt:
             return
-        if self._dt is None:  # Compile the kernels now, so that no step's time includes that.
-            forcing(self.rho, self.theta, self._explicit)
+        is_first = self._dt is None
+        if not is_first:  # Free the old solver before making the new one.
+            del self._solver
+            self._dt = None
+            PETSc.garbage_cleanup(self.comm)
+        background = self.rho_background, self.theta_background
+        self._solver = LinearSolver(*background, self._mass, self.off_centring * dt, self.solver_rtol)
+        self._dt = dt
+        if is_first:  # Compile the kernels now, so that no step's time includes that.
             self._scheme.lift()
             self._advect(dt)
             courant_number(self._wind, dt)
-        else:
-            del self._solver
-            self._dt = None
-            PETSc.garbage_cleanup(self.mesh.comm)
-        tau = self.off_centring * dt
-        self._solver = LinearSolver(self.rho_background, self.theta_background, tau, self.solver_rtol)
-        self._dt = dt
 
     def step(self, dt: float) -> None:
         """Advance the state by `dt` seconds. Raises RunError if a solver fails or a field turns unphysical."""
@@ -162,7 +159,6 @@ class CompressibleEuler:
                         self.iterations += self._solver.correct(
                             self._residuals, self._state, first=outer == inner == 0, scalars=inner == 0
                         )
-                    refresh(*self._state)
         except RunError as error:
             raise RunError(self._unphysical() or f"{error}, for velocity and rho") from None
         if fault := self._unphysical():
@@ -171,13 +167,14 @@ class CompressibleEuler:
 
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, and the Courant number and solver iterations of the latest step."""
-        measured = measure_state(self.velocity, self.rho, self.theta, self.theta_background)
+        measured = measure_state(self.velocity, self.rho, self.theta, self.theta_background, self._scheme.spare(0))
         return {**measured, "courant": self.courant, "solver_iterations": self.iterations}
 
     def _force_explicitly(self, duration: float) -> None:
         """χ* = χⁿ + (1 - α)Δt F(χⁿ). Also keeps M v*, in which the mass solver's error has no part."""
-        forcing(self.rho, self.theta, self._explicit)
-        self._explicit.vector.scale(duration)
+        self._explicit.data.fill(0.0)
+        add_forcing(duration, self.rho, self.theta, self._explicit)
+        self._explicit.vector.stateIncrease()  # PETSc may have kept its norm.
         velocity, rho, theta = self._forced
         solve(self._mass_solver, self._explicit.vector, velocity.vector)
         velocity.owned += self.velocity.owned
@@ -198,10 +195,9 @@ class CompressibleEuler:
     def _find_momentum_residual(self, duration: float) -> None:
         """M(v_p + αΔt F - v), for the latest estimate of the new state."""
         residual, lag = self._residuals[0], self._forced[0]  # v* is not needed once it is lifted.
-        forcing(self.rho, self.theta, residual)
-        residual.vector.aypx(duration, self._transported.vector)
-        lag.vector.waxpy(-1.0, self.velocity.vector, self._previous.vector)
-        self._mass.multAdd(lag.vector, residual.vector, residual.vector)
+        np.subtract(self._previous.owned, self.velocity.owned, out=lag.owned)
+        self._mass.multAdd(lag.vector, self._transported.vector, residual.vector)
+        add_forcing(duration, self.rho, self.theta, residual)
 
     def _unphysical(self) -> str:
         """What is wrong with the state, if anything."""

@@ -1,27 +1,26 @@
-"""The two errors that users see, checks that raise them, and the end of a job that fails."""
+"""The two errors that users see, and checks that raise them."""
 
 import contextlib
 import math
 import numbers
-import sys
-import time
 from collections.abc import Callable, Iterator
-from types import TracebackType
 from typing import Any, TypeVar
 
-from .startup import MPI
+from . import ending  # noqa: F401  (It reports these errors.)
 
 Result = TypeVar("Result")
-
-_WAIT_FOR_OTHERS = 3.0  # s
 
 
 class InputError(ValueError):
     """A request that cannot be met. Uncaught, it prints its message once and exits with 2."""
 
+    exit_code = 2
+
 
 class RunError(RuntimeError):
     """A run that cannot go on. Uncaught, it prints its message once and exits with 1."""
+
+    exit_code = 1
 
 
 def require_positive(name: str, value: Any) -> float:
@@ -66,42 +65,3 @@ def on_first_rank(comm: Any, action: Callable[[], Result]) -> Result:
         if comm.rank == 0:
             result = action()
     return comm.bcast(result)
-
-
-# A communicator of its own: the other ranks may be inside any collective call on the world.
-_failures = MPI.COMM_WORLD.Dup()
-_print_traceback = sys.excepthook
-
-
-def _all_ranks_failed() -> bool:
-    arrived = _failures.Ibarrier()
-    deadline = time.monotonic() + _WAIT_FOR_OTHERS
-    while not arrived.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    return True
-
-
-def _end_job(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-    """Report an uncaught exception once, and see that no rank is left waiting."""
-    code = 2 if isinstance(error, InputError) else 1
-    everyone = MPI.Is_finalized() or _all_ranks_failed()
-    speaks = True
-    if everyone and not MPI.Is_finalized():
-        speaks = _failures.allgather(repr(error)).index(repr(error)) == _failures.rank
-    with contextlib.suppress(OSError):
-        sys.stdout.flush()
-    if speaks and isinstance(error, InputError | RunError):
-        print(f"error: {error}", file=sys.stderr, flush=True)
-    elif speaks:
-        _print_traceback(kind, error, trace)
-    if not everyone:
-        print(f"error: rank {_failures.rank} failed, which ends the job.", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # MPICH's launcher drops output that is still on its way.
-        MPI.COMM_WORLD.Abort(code)
-    if not (hasattr(sys, "ps1") or sys.flags.interactive):
-        sys.exit(code)
-
-
-sys.excepthook = _end_job

@@ -12,12 +12,13 @@ _READ_LATE = ("-log_", "-options_", "-malloc_", "-memory_", "-objects_", "-citat
 
 
 def krylov_solver(
-    matrix: Any, prefix: str, rtol: float, defaults: dict[str, Any], splits: dict[str, Any] | None = None
+    operators: tuple[Any, Any], prefix: str, rtol: float, defaults: dict[str, Any], configure: Any = None
 ) -> Any:
     """A KSP that is ready to solve, set by the user's `-prefix...` options over `defaults`. Collective.
 
-    `splits` names the index sets for a fieldsplit preconditioner.
+    `operators` are the matrix and that to precondition with. `configure(pc)` does what options cannot.
     """
+    matrix = operators[0]
     options = PETSc.Options(prefix)
     added = [name for name in defaults if not options.hasName(name)]
     for name in added:
@@ -25,11 +26,10 @@ def krylov_solver(
     try:
         solver = PETSc.KSP().create(matrix.comm)
         solver.setOptionsPrefix(prefix)
-        solver.setOperators(matrix)
+        solver.setOperators(*operators)
         solver.setTolerances(rtol=rtol, max_it=1000)
-        if splits:
-            solver.pc.setType("fieldsplit")
-            solver.pc.setFieldSplitIS(*splits.items())
+        if configure:
+            configure(solver.pc)
         solver.setFromOptions()
         solver.setUp()
         solver.pc.setUpOnBlocks()

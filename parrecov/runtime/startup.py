@@ -6,7 +6,9 @@ The rest of the package imports `MPI` and `PETSc` from here, so this always runs
 import importlib
 import os
 import re
+import signal
 import sys
+import threading
 import time
 from pathlib import Path
 from typing import Any, NoReturn
@@ -71,11 +73,15 @@ def _start() -> tuple[Any, Any]:
     launched = _from_launcher(LAUNCHER_SIZES, 1)
     if mpi.COMM_WORLD.size == 1 and launched > 1:
         _refuse(f"the launcher started {launched} ranks, but each runs alone: it is not from mpi4py's MPI.")
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGHUP)}
     options = split_arguments(sys.argv[1:])[0]
     if petsc.Sys.isInitialized():  # The script imported PETSc before us.
         petsc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in options))
     else:
         petsc4py.init([sys.argv[0], *options])
+    if threading.current_thread() is threading.main_thread():
+        for number, handler in handlers.items():  # PETSc would report these as crashes.
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
     if petsc.COMM_WORLD.size != mpi.COMM_WORLD.size:
         _refuse(
             f"PETSc and mpi4py do not share one MPI: PETSc sees {petsc.COMM_WORLD.size} rank(s) "

@@ -89,9 +89,7 @@ class Checkpoints:
         try:
             with h5py.File(path, "r", locking=False) as file:
                 require_known_format(int(file.attrs["format_version"]), path)
-                parameters, initial, record = (
-                    json.loads(file.attrs[n]) for n in ("parameters", "initial_state", "record")
-                )
+                parameters, initial, record = (json.loads(file.attrs[name]) for name in _JSON_ATTRIBUTES)
                 require_same_run(parameters, self._parameters, path)
                 checksums = [int(file[dataset.name].attrs["checksum"]) for dataset in self._datasets]
         except InputError:

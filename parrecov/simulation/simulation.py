@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -80,9 +81,7 @@ class Simulation:
                 self._prepare()
                 stack.callback(report.claim(resume=self._resume).close)
                 notes = self._find_start()
-            self._progress = Progress(
-                self._clock.step, self._clock.step + self._clock.steps_left, speaks=self._comm.rank == 0
-            )
+            self._progress = Progress(self._clock.step, self._clock.steps_left, speaks=self._comm.rank == 0)
             self._progress.say("\n".join([self._opening_text(), *notes]))
             history = History(report.folder, self.model, self._clock, list(self._tally.initial), self._parameters)
             try:
@@ -97,6 +96,8 @@ class Simulation:
                 report.record_failure(error)
                 with contextlib.suppress(RunError):
                     history.salvage()
+                if isinstance(error, SystemExit):
+                    sys.exit(error.code)  # which, unlike a bare SystemExit, also ends the other ranks
                 raise
             self._summarise()
             spent = self._comm.allgather({name: t - timers_before.get(name, 0) for name, t in timers.seconds.items()})

@@ -1,6 +1,5 @@
-"""Turn a rank's local sparse matrices, ghosts included, into distributed PETSc matrices."""
+"""PETSc matrices and vectors from a rank's local ones."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,30 +9,14 @@ from ..runtime.startup import PETSc
 from .space import Space
 
 
-def _global_columns(spaces: Sequence[Space]) -> np.ndarray:
-    """The global index of each local value, where each rank holds its part of every space in turn."""
-    sizes = np.array(spaces[0].mesh.comm.allgather([space.owned_size for space in spaces]))
-    alone = np.cumsum(sizes, axis=0) - sizes
-    mixed = np.cumsum(sizes).reshape(sizes.shape) - sizes
-    columns = []
-    for index, space in enumerate(spaces):
-        numbers = space.local_to_global.indices
-        owners = np.searchsorted(alone[:, index], numbers, side="right") - 1
-        columns.append(numbers + (mixed - alone)[owners, index])
-    return np.concatenate(columns).astype(PETSc.IntType)
-
-
-def assemble(blocks: Sequence[Sequence[Any]], rows: Sequence[Space], columns: Sequence[Space]) -> Any:
-    """An AIJ matrix from the owned rows of `blocks[i][j]`, which maps columns[j] to rows[i]. Collective."""
-    parts = [[sparse.csr_matrix(block)[space.owned] for block in row] for row, space in zip(blocks, rows, strict=True)]
-    local = sparse.bmat(parts, format="csr")
-    local.eliminate_zeros()
-    sizes = [(sum(space.owned_size for space in spaces), None) for spaces in (rows, columns)]
-    numbers = _global_columns(columns)
-    owned = sparse.csr_matrix((local.data, numbers[local.indices], local.indptr), (sizes[0][0], numbers.max() + 1))
-    owned.sort_indices()
-    csr = owned.indptr.astype(PETSc.IntType), owned.indices.astype(PETSc.IntType), owned.data
-    matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=rows[0].mesh.comm)
+def assemble(local: Any, space: Space) -> Any:
+    """An AIJ matrix from the owned rows of a sparse matrix on the local values of `space`. Collective."""
+    rows, numbers = sparse.csr_matrix(local)[space.owned], space.local_to_global.indices
+    rows.eliminate_zeros()
+    rows = sparse.csr_matrix((rows.data, numbers[rows.indices], rows.indptr), (space.owned_size, numbers.max() + 1))
+    rows.sort_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    matrix = PETSc.Mat().createAIJ([(space.owned_size, None)] * 2, csr=csr, comm=space.mesh.comm)
     matrix.assemble()
     return matrix
 

@@ -11,6 +11,7 @@ from ..mesh.mesh import Mesh, once_per_mesh
 from ..runtime.kernel import kernel
 from ..runtime.lanes import layers, spread
 from ..runtime.solvers import krylov_solver, solve
+from .faces import wall_faces
 from .matrices import assemble, owned_vector
 from .space import Space, add_to_owners, function_space
 
@@ -95,26 +96,40 @@ def _side_basis(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return basis, np.ascontiguousarray(contract(basis, mesh.geometry.mass[:, None]))
 
 
-def local_velocity_mass(mesh: Mesh) -> Any:
-    """∫ I(ψ)·I(φ) for all local velocity values, as a sparse matrix."""
-    element = np.einsum("nsic,ntic->nst", *_side_basis(mesh))
+def _side_mass(mesh: Mesh) -> np.ndarray:
+    """∫ I(ψ)·I(φ) between the sides of each cell, for a layer of 1 m; shape (cells, sides, sides)."""
+    return np.einsum("nsic,ntic->nst", *_side_basis(mesh))
+
+
+def velocity_mass(mesh: Mesh, *, walls: bool) -> Any:
+    """∫ I(ψ)·I(φ) as a PETSc matrix. With `walls`, faces on a wall are coupled to no other. Collective."""
     facets = mesh.connectivity.facets.astype(int)
     rows, columns = np.broadcast_arrays(facets[:, :, None], facets[:, None, :])
-    sides = sparse.csr_matrix((element.ravel(), (rows.ravel(), columns.ravel())))
+    sides = sparse.csr_matrix((_side_mass(mesh).ravel(), (rows.ravel(), columns.ravel())))
     horizontal = sparse.kron(sides, sparse.diags(1 / mesh.geometry.thickness), format="csr")
     vertical = sparse.kron(sparse.diags(1 / mesh.geometry.area), _column(mesh).mass, format="csr")
-    return sparse.block_diag([horizontal, vertical], format="csr")
+    mass = sparse.block_diag([horizontal, vertical], format="csr")
+    if walls:
+        inside = sparse.diags(1.0 - wall_faces(mesh))
+        mass = inside @ mass @ inside + sparse.diags(wall_faces(mesh) * mass.diagonal())
+    return assemble(mass, function_space(mesh, "velocity"))
+
+
+def lumped_velocity_mass(mesh: Mesh) -> np.ndarray:
+    """The diagonal that acts on a smooth velocity as its mass matrix does, for all local faces."""
+    sides = np.bincount(mesh.connectivity.facets.ravel(), np.einsum("nss->ns", _side_mass(mesh)).ravel())
+    levels = np.outer(1 / mesh.geometry.area, _column(mesh).mass.diagonal())
+    return 1.5 * np.concatenate([np.outer(sides, 1 / mesh.geometry.thickness).ravel(), levels.ravel()])
 
 
 def mass_solver(matrix: Any, prefix: str, rtol: float) -> Any:
     """A KSP for a velocity mass matrix. Collective."""
-    return krylov_solver(matrix, prefix, rtol, {"ksp_type": "cg", "pc_type": "bjacobi"})
+    return krylov_solver((matrix, matrix), prefix, rtol, {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"})
 
 
 @once_per_mesh
 def _free_mass_solver(mesh: Mesh) -> Any:
-    space = function_space(mesh, "velocity")
-    return mass_solver(assemble([[local_velocity_mass(mesh)]], [space], [space]), "projection_", 1e-13)
+    return mass_solver(velocity_mass(mesh, walls=False), "projection_", 1e-13)
 
 
 def _sum_to_faces(space: Space, sides: np.ndarray, levels: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """The recovered-space scheme, qⁿ⁺¹ = P A I (R - P̂R + 1) qⁿ, for several fields at once."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -42,7 +43,6 @@ class RecoveredScheme:
         self._slots = [slice(end - size, end) for end, size in zip(np.cumsum(sizes), sizes, strict=True)]
         self._conservative = np.repeat([float(member.conservative) for member in members], sizes)
         self._space = function_space(self.mesh, "dg1", sum(sizes))
-        self._lifted, *self._stages = (self._space.views(np.zeros(self._space.size))[0] for _ in range(3))
         vertex_spaces = [function_space(self.mesh, "cg1", size) for size in sizes]
         self._recovered = [space.views(np.zeros(space.size))[0] for space in vertex_spaces]
         self._limiters = {
@@ -52,10 +52,19 @@ class RecoveredScheme:
         }
         self._limited = np.repeat([float(bool(member.limiter)) for member in members], sizes)
 
+    @functools.cached_property
+    def _work(self) -> list[np.ndarray]:
+        """The lifted fields and two stages. Made late, they reuse the memory of a model's set-up."""
+        return [self._space.views(np.zeros(self._space.size))[0] for _ in range(3)]
+
+    def spare(self, index: int) -> np.ndarray:
+        """The DG1 array of member `index`, for other uses between steps."""
+        return self._work[0][:, self._slots[index]]
+
     def lift(self) -> list[np.ndarray]:
         """Compute J of the fields as they are now, and return views of it. Collective."""
         refresh(*(member.field for member in self.members))
-        views = [self._lifted[:, slot] for slot in self._slots]
+        views = [self._work[0][:, slot] for slot in self._slots]
         for index, (member, recovered, out) in enumerate(zip(self.members, self._recovered, views, strict=True)):
             space = member.field.space
             injected = inject(space, member.field.data, out)
@@ -66,7 +75,7 @@ class RecoveredScheme:
             else:
                 recover(self.mesh, space.name, injected, recovered, member.wall_recovery)
                 lift(member.field, recovered, out)
-        self._finish_stage(self._lifted, lifting=True)
+        self._finish_stage(self._work[0], lifting=True)
         return views
 
     def advect(self, wind: LocalArray, dt: float) -> list[np.ndarray]:
@@ -74,12 +83,13 @@ class RecoveredScheme:
 
         The ghosts of `wind` must be fresh. The lifted fields are kept, for another call with another wind.
         """
-        mesh, q = self.mesh, self._lifted
+        mesh, (lifted, *stages) = self.mesh, self._work
+        q = lifted
         operator = mesh.connectivity, mesh.geometry.inverse_mass, dt / mesh.geometry.thickness, *wind.views
         for stage, weight in enumerate(_STAGE_WEIGHTS):
-            out, last = self._stages[stage % 2], stage == 2
+            out, last = stages[stage % 2], stage == 2
             keep = self._limited if last else np.ones_like(self._limited)
-            upwind_stage(*operator, self._conservative, keep, self._lifted, weight, q, out[: mesh.columns])
+            upwind_stage(*operator, self._conservative, keep, lifted, weight, q, out[: mesh.columns])
             if self._limiters or not last:
                 self._finish_stage(out)
             q = out
