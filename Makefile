@@ -2,11 +2,13 @@
 RANKS ?= 2
 FLAGS ?=
 IN_VENV = . .venv/bin/activate &&
+RUN = $(IN_VENV) mpiexec -n $(RANKS) python
+CONVERGENCE = rotation deformation boundary sphere
 
-.PHONY: bubble setup test test-slow lint
+.PHONY: bubble setup test test-slow test-slurm slurm-start slurm-stop lint paper
 
 bubble: setup
-	$(IN_VENV) mpiexec -n $(RANKS) python drivers/bubble.py $(FLAGS)
+	$(RUN) drivers/bubble.py $(FLAGS)
 
 setup:
 	@bash scripts/setup.sh
@@ -17,7 +19,26 @@ test: setup
 	$(IN_VENV) mpiexec -n 3 python -m pytest -q --only-mpi
 
 test-slow: setup
-	$(IN_VENV) python -m pytest -q -m slow --timeout 3600
+	$(IN_VENV) python -m pytest -q --with-mpi -m "slow and not slurm" --timeout 3600
+
+test-slurm: setup slurm-start
+	$(IN_VENV) SLURM_CONF=$$(scripts/local_slurm.sh conf) python -m pytest -q -m slurm --timeout 1200; \
+	code=$$?; scripts/local_slurm.sh stop; exit $$code
+
+slurm-start slurm-stop:
+	@scripts/local_slurm.sh $(@:slurm-%=%)
 
 lint: setup
 	$(IN_VENV) ruff check . && ruff format --check . && mypy
+
+# Figures 2 to 10 and Table 2, in out/paper/ and docs/figures/.
+paper: setup
+	for case in $(CONVERGENCE); do \
+	    ($(RUN) drivers/convergence.py $$case --output out/paper/$$case --overwrite) || exit; \
+	    for picture in fields errors; do cp out/paper/$$case/$$picture.png docs/figures/$$case-$$picture.png; done; \
+	done
+	$(RUN) drivers/stability.py --output out/paper/stability --overwrite
+	$(RUN) drivers/leveque.py --output out/paper/leveque --overwrite
+	$(RUN) drivers/bubble.py --output out/paper/bubble --overwrite
+	cp out/paper/stability/amplification.png out/paper/leveque/leveque.png docs/figures/
+	cp out/paper/bubble/final.png docs/figures/bubble.png

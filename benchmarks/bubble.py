@@ -34,7 +34,7 @@ def run(dx: float, tmax: float, *flags: str) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dx", type=float, default=100, metavar="METRES", help="cell size (default: 100 m)")
-    parser.add_argument("--tmax", type=float, default=300, metavar="SECONDS", help="of a timed run (default: 300 s)")
+    parser.add_argument("--tmax", type=float, default=1000, metavar="SECONDS", help="of a timed run (default: 1000 s)")
     flags = parser.parse_args()
 
     run(flags.dx, flags.dx / 100)  # compiles the kernels

@@ -133,6 +133,7 @@ for line in project["dependencies"] + sum(project["optional-dependencies"].value
 PYTHON
     pip_install --constraint "$venv/constraints.txt" --requirement "$venv/requirements.txt"
     pip_install --no-deps --editable .
+    grep -q OMPI_ALLOW_RUN_AS_ROOT "$venv/bin/activate" && return
     cat >>"$venv/bin/activate" <<'SHELL'
 
 # Let Open MPI run as root (in containers) and with more ranks than cores (in tests).
@@ -171,7 +172,6 @@ install_parrecov
 say "checking that two ranks start and share one MPI"
 # shellcheck disable=SC1091
 . "$venv/bin/activate"
-command -v mpiexec >/dev/null || fail "there is no mpiexec on PATH. Load the MPI that petsc4py was built with."
-mpiexec -n 2 python -c 'from parrecov import Simulation' </dev/null
+diagnosis=$(parrecov doctor) || fail "the installation is faulty:"$'\n'"$diagnosis"
 echo "$route $stamp" >"$venv/ready"
 say "done. Use it with: . .venv/bin/activate"

@@ -157,8 +157,6 @@ class LinearSolver:
         if scalars:
             refresh(theta_residual)
             linear.add_force_of_theta(theta_residual.views[0], momentum)
-            rho.owned += rho_residual.owned
-            theta.data += theta_residual.data
         with self._right_side as right_side:
             np.multiply(momentum.owned, operator.velocity_scale, out=right_side[:split])
             np.multiply(rho_residual.owned, operator.rho_scale if scalars else 0, out=right_side[split:])
@@ -167,6 +165,9 @@ class LinearSolver:
         if first:
             self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * norm))
         iterations = solve(self.ksp, self._right_side, self._solution)
+        if scalars:
+            rho.owned += rho_residual.owned
+            theta.data += theta_residual.data
 
         # ρ comes from the continuity equation, not from the solver: mass is then exact at any tolerance.
         operator.load(self._solution.array_r[:split], None)

@@ -2,8 +2,10 @@
 
 import atexit
 import contextlib
+import gc
 import sys
 import time
+import weakref
 from types import TracebackType
 from typing import Any
 
@@ -33,6 +35,7 @@ class _Ending:
     def __init__(self) -> None:
         # A communicator of its own: the other ranks may be inside any collective call on the world.
         self._comm = MPI.COMM_WORLD.Dup()
+        self.solvers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # to destroy at exit
         self._has_met = False
         self._code: Any = None
         self._print_traceback, self._exit = sys.excepthook, sys.exit
@@ -67,8 +70,12 @@ class _Ending:
     def at_exit(self) -> None:
         if self._meet("exit" if self._code else "") is None:
             abort(self._code if isinstance(self._code, int) else 1)
-        # Left to itself, PETSc would call matrices written in Python after Python has gone.
-        PETSc._finalize()
+        # Left to itself, PETSc would free matrices written in Python after Python has gone, and crash.
+        if not (MPI.Is_finalized() or PETSc.Sys.isFinalized()):
+            gc.collect()
+            for solver in list(self.solvers.values()):
+                solver.destroy()
+            PETSc.garbage_cleanup()
 
 
 ending = _Ending()

@@ -4,6 +4,7 @@ import ctypes
 import sys
 from typing import Any
 
+from .ending import ending
 from .errors import InputError, RunError
 from .startup import PETSc, split_arguments
 
@@ -25,6 +26,7 @@ def krylov_solver(
         options[name] = defaults[name]
     try:
         solver = PETSc.KSP().create(matrix.comm)
+        ending.solvers[id(solver)] = solver
         solver.setOptionsPrefix(prefix)
         solver.setOperators(*operators)
         solver.setTolerances(rtol=rtol, max_it=1000)

@@ -10,18 +10,14 @@ import signal
 import sys
 import threading
 import time
-from pathlib import Path
 from typing import Any, NoReturn
 
-import mpi4py
-import petsc4py
-import petsc4py.lib
 import threadpoolctl
 
+from .launcher import launched_ranks, launcher_rank, loaded_mpi_libraries
+
 STARTED = time.monotonic()
-LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
-_REBUILD = "Build petsc4py and mpi4py with one MPI ('rm -r .venv; make setup' does), and use that MPI's mpiexec."
+_REBUILD = "petsc4py, mpi4py and mpiexec must all come from one MPI. Run 'parrecov doctor' to see what to change."
 
 
 def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
@@ -37,18 +33,9 @@ def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
     return petsc, others
 
 
-def mpi_libraries(memory_map: str) -> list[str]:
-    """The MPI libraries in the text of /proc/PID/maps."""
-    return sorted(set(re.findall(r"/\S*/libmpi(?:ch|_cray|_gnu\w*|_intel)?\.so[.\d]*$", memory_map, re.MULTILINE)))
-
-
-def _from_launcher(names: tuple[str, ...], default: int) -> int:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
-
-
 def _refuse(message: str) -> NoReturn:
     # MPI cannot be trusted here, so the launcher's rank decides who speaks.
-    if _from_launcher(_LAUNCHER_RANKS, 0) == 0:
+    if launcher_rank() == 0:
         print(f"error: {message} {_REBUILD}", file=sys.stderr, flush=True)
     else:
         time.sleep(3)  # The launcher ends every rank once one fails: let the first speak.
@@ -61,16 +48,18 @@ def _start() -> tuple[Any, Any]:
     # Open MPI's shared file pointers, which we never use, leave locks behind when a job is killed.
     os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile,sm")
     # Load both libraries before starting either: two MPIs in one process crash as they start.
-    mpi4py.rc(initialize=False, finalize=True)
-    mpi = importlib.import_module("mpi4py.MPI")
-    petsc = petsc4py.lib.ImportPETSc()
-    memory_map = Path("/proc/self/maps")
-    libraries = mpi_libraries(memory_map.read_text(errors="replace")) if memory_map.exists() else []
+    try:
+        importlib.import_module("mpi4py").rc(initialize=False, finalize=True)
+        mpi, petsc4py = importlib.import_module("mpi4py.MPI"), importlib.import_module("petsc4py")
+        petsc = importlib.import_module("petsc4py.lib").ImportPETSc()
+    except (ImportError, RuntimeError, ValueError) as error:
+        _refuse(f"mpi4py or petsc4py does not load ({str(error).strip().splitlines()[0]}).")
+    libraries = loaded_mpi_libraries()
     if len(libraries) > 1:
         _refuse(f"PETSc and mpi4py do not share one MPI: they load {' and '.join(libraries)}.")
     if not mpi.Is_initialized():
         mpi.Init_thread(mpi.THREAD_FUNNELED)
-    launched = _from_launcher(LAUNCHER_SIZES, 1)
+    launched = launched_ranks()
     if mpi.COMM_WORLD.size == 1 and launched > 1:
         _refuse(f"the launcher started {launched} ranks, but each runs alone: it is not from mpi4py's MPI.")
     handlers = {number: signal.getsignal(number) for number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGHUP)}

@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-from ..runtime.startup import LAUNCHER_SIZES
+from ..runtime.launcher import launched_ranks
 
 
 def _launcher_output() -> str:
@@ -25,7 +25,7 @@ def _launcher_output() -> str:
 
 def on_terminal() -> bool:
     """Whether a person is watching. Open MPI always gives a rank a terminal, and MPICH never does."""
-    if not any(name in os.environ for name in LAUNCHER_SIZES):
+    if not launched_ranks():
         return sys.stdout.isatty()
     return _launcher_output().startswith(("/dev/pts/", "/dev/tty"))
 

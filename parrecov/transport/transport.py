@@ -14,7 +14,7 @@ from .wind import Wind
 
 # The greatest c_x + c_z with no growing mode, for any direction of the wind. tests/test_stability.py
 # checks these by von Neumann analysis.
-STABLE_COURANT = {"rho": 0.75, "dg1": 0.409, "A": 0.8, "B": 0.36}
+STABLE_COURANT = {"rho": 0.75, "dg1": 0.409, "A": 0.79, "B": 0.36}
 _MOST_SUBCYCLES = 100_000
 
 

@@ -1,0 +1,21 @@
+#!/bin/bash
+# One run. It checkpoints and stops before the time limit; submit it again with the same OUTPUT to go on.
+#   sbatch jobscripts/slurm_run.sh --dx 50
+
+# ---- Site settings. Add your --account and --partition.
+#SBATCH --job-name=parrecov
+#SBATCH --ntasks=2
+#SBATCH --time=01:00:00
+# module load openmpi petsc
+ACTIVATE=${ACTIVATE:-.venv/bin/activate}
+LAUNCHER=${LAUNCHER:-mpiexec} # or: srun --mpi=pmix
+# ---- The case. Arguments of this script go to the driver.
+DRIVER=${DRIVER:-drivers/bubble.py}
+OUTPUT=${OUTPUT:-out/job-$SLURM_JOB_ID}
+# ----
+
+# shellcheck disable=SC1090
+. "$ACTIVATE" || exit
+left=$(squeue --noheader --job "$SLURM_JOB_ID" --format %L)
+[[ $left == [0-9]* ]] || left=365-00 # The job has no limit.
+$LAUNCHER -n "$SLURM_NTASKS" python "$DRIVER" --output "$OUTPUT" --resume --walltime "$left" "$@"

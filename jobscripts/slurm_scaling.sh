@@ -1,0 +1,23 @@
+#!/bin/bash
+# Strong scaling: the same short run on 1, 2, 4, ... ranks, and a table in OUTPUT/scaling.csv.
+#   sbatch --ntasks=64 jobscripts/slurm_scaling.sh --dx 25 --tmax 20
+
+# ---- Site settings. Add your --account and --partition.
+#SBATCH --job-name=parrecov-scaling
+#SBATCH --ntasks=2
+#SBATCH --time=00:30:00
+#SBATCH --exclusive
+# module load openmpi petsc
+ACTIVATE=${ACTIVATE:-.venv/bin/activate}
+LAUNCHER=${LAUNCHER:-mpiexec} # or: srun --mpi=pmix
+# ---- The case. Arguments of this script go to the driver.
+DRIVER=${DRIVER:-drivers/bubble.py}
+OUTPUT=${OUTPUT:-out/scaling-$SLURM_JOB_ID}
+# ----
+
+# shellcheck disable=SC1090
+. "$ACTIVATE" || exit
+for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
+    $LAUNCHER -n $ranks python "$DRIVER" --output "$OUTPUT/ranks-$ranks" --no-plot --tmax 50 "$@" || exit
+done
+python -m parrecov scaling "$OUTPUT"/ranks-* | tee "$OUTPUT/scaling.csv"

@@ -1,0 +1,28 @@
+"""What can be learnt about MPI without starting it."""
+
+import os
+import re
+from pathlib import Path
+
+_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
+_RANKS = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID"
+
+
+def _first_number(names: tuple[str, ...]) -> int:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 0)
+
+
+def launched_ranks() -> int:
+    """How many ranks mpiexec or srun started; 0 without a launcher."""
+    return _first_number(_SIZES)
+
+
+def launcher_rank() -> int:
+    return _first_number(_RANKS)
+
+
+def loaded_mpi_libraries() -> list[str]:
+    """The MPI libraries in this process; none where /proc cannot tell."""
+    memory_map = Path("/proc/self/maps")
+    text = memory_map.read_text(errors="replace") if memory_map.exists() else ""
+    return sorted(set(re.findall(r"/.*/libmpi(?:ch|_cray|_gnu\w*|_intel)?\.so[.\d]*$", text, re.MULTILINE)))

@@ -1,0 +1,94 @@
+"""Small meshes are gathered here, to compare with serial references."""
+
+import importlib.util
+import json
+import sys
+from pathlib import Path
+from unittest import mock
+
+import h5py
+import numpy as np
+
+import parrecov as pr
+from parrecov.runtime.startup import MPI
+
+ROOT = Path(__file__).resolve().parents[1]
+BUBBLE = ROOT / "drivers" / "bubble.py"
+WORLD, ALONE = MPI.COMM_WORLD, MPI.COMM_SELF
+
+
+def driver(name):
+    specification = importlib.util.spec_from_file_location(name, ROOT / "drivers" / f"{name}.py")
+    module = importlib.util.module_from_spec(specification)
+    specification.loader.exec_module(module)
+    return module
+
+
+def run_driver(name, folder, *flags):
+    """Run a driver in this process, and return its summary."""
+    with mock.patch.object(sys, "argv", [f"{name}.py", *map(str, flags), "--output", str(folder)]):
+        driver(name).main()
+    return summary(folder)
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def gather_rows(mesh, points, rows):
+    pieces = mesh.comm.allgather((points.numbers[points.owned], rows[points.owned]))
+    numbers, values = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    return values[np.argsort(numbers)]
+
+
+def gather(field):
+    """All values in one flat array, in the order of global numbers."""
+    blocks = zip(field.space.blocks, field.views, strict=True)
+    return np.concatenate([gather_rows(field.mesh, points, rows).ravel() for (points, _), rows in blocks])
+
+
+def scatter(field, values):
+    """The inverse of `gather`; it fills the ghosts too."""
+    for (points, shape), rows in zip(field.space.blocks, field.views, strict=True):
+        block, values = np.split(values, [points.total * np.prod(shape)])
+        rows[:] = block.reshape(points.total, *shape)[points.numbers]
+    return field
+
+
+def random_field(mesh, space, seed):
+    field = pr.Field(mesh, space)
+    return scatter(field, np.random.default_rng(seed).uniform(-1, 1, len(gather(field))))
+
+
+def random_wind(mesh, seed):
+    """A rough and divergent wind that respects the walls."""
+    from parrecov.spaces.faces import wall_faces
+
+    field = random_field(mesh, "velocity", seed)
+    field.data[wall_faces(mesh)] = 0
+    return field
+
+
+def bubble_model(nx=16, nz=8, *, comm=None, walls=False, background=None, **options):
+    mesh = pr.slice_mesh(20e3, 10e3, nx, nz, walls=walls, comm=comm)
+    model = pr.CompressibleEuler(mesh, background or pr.Isentropic(), **options)
+    model.perturb_theta(driver("bubble").warm_bubble)
+    return model
+
+
+def datasets(path):
+    found = {}
+    with h5py.File(path, "r", locking=False) as file:
+        file.visititems(lambda name, item: found.update({name: item[()]}) if hasattr(item, "shape") else None)
+    return found
+
+
+def assert_same_run(folder, reference):
+    """The same snapshots, index, time series and final state, to the bit."""
+    names = sorted(path.name for path in (reference / "snapshots").iterdir())
+    assert sorted(path.name for path in (folder / "snapshots").iterdir()) == names
+    last = max((reference / "checkpoints").iterdir()).name
+    for name in [*(f"snapshots/{name}" for name in names), f"checkpoints/{last}"]:
+        np.testing.assert_equal(datasets(folder / name), datasets(reference / name))
+    for name in "timeseries.csv", "snapshots.xdmf":
+        assert (folder / name).read_text() == (reference / name).read_text()
