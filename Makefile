@@ -14,7 +14,7 @@ setup:
 	@bash scripts/setup.sh
 
 test: setup
-	$(IN_VENV) python -m pytest -q --with-mpi
+	$(IN_VENV) python -m pytest -q --with-mpi -n 2 --dist worksteal
 	$(IN_VENV) mpiexec -n 2 python -m pytest -q --only-mpi
 	$(IN_VENV) mpiexec -n 3 python -m pytest -q --only-mpi
 

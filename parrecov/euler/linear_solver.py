@@ -22,6 +22,7 @@ from .linearisation import Linearisation
 from .thermodynamics import C_P, C_V, R_D
 
 _SOUND_SPEED = math.sqrt(C_P / C_V * R_D * 300)  # m/s; only a scale
+_SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # its name in 3.18
 
 
 def _defaults(ranks: int, acoustic_courant: float) -> dict[str, Any]:
@@ -137,7 +138,7 @@ class LinearSolver:
             preconditioner.setType("fieldsplit")
             preconditioner.setFieldSplitType(PETSc.PC.CompositeType.SCHUR)
             preconditioner.setFieldSplitIS(*zip(["velocity", "rho"], nest.getNestISs()[0], strict=True))
-            preconditioner.setFieldSplitSchurPreType(PETSc.PC.SchurPreType.USER, helmholtz)
+            preconditioner.setFieldSplitSchurPreType(_SCHUR_SOURCES.USER, helmholtz)
 
         # Solves along columns are exact, so only the horizontal acoustic Courant number matters.
         narrowest = (mesh.geometry.area[:, None] / np.linalg.norm(mesh.geometry.normals, axis=2)).min()

@@ -180,7 +180,9 @@ class RunFolder:
             flush_to_disk((self.path / name).parent)
 
     def remove(self, name: str) -> None:
-        """Remove the file `name` and any draft of it."""
+        """Remove the file `name` and any draft of it, if parrecov wrote it."""
+        if name not in self._listed:
+            return
         self.draft_path(name).unlink(missing_ok=True)
         (self.path / name).unlink(missing_ok=True)
 

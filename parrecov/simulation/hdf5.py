@@ -36,7 +36,10 @@ class Distributed:
 def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
     """Set attributes. Text has a fixed length, which netCDF reads as characters and HDF5 checksums."""
     for name, value in attributes.items():
-        target.attrs[name] = np.bytes_(value.encode(errors="replace")) if isinstance(value, str) else value
+        if isinstance(value, str):
+            text = value.encode(errors="replace")
+            value = np.array(text, h5py.string_dtype("utf-8", max(len(text), 1)))
+        target.attrs[name] = value
 
 
 def _reserve(file: Any, dataset: Distributed) -> int:

@@ -1,0 +1,166 @@
+"""What a run writes, and how it treats its folder."""
+
+import csv
+import errno
+import json
+import os
+from fractions import Fraction
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+from helpers import ALONE, WORLD, bubble_model, gather, random_field, summary
+from hypothesis import given, strategies
+
+import parrecov as pr
+from parrecov.runtime.errors import on_first_rank
+from parrecov.simulation.clock import Clock
+from parrecov.simulation.folder import RunFolder
+from parrecov.simulation.snapshots import snapshot_name, write_snapshot
+
+
+def run(folder, model=None, **options):
+    options = {"dt": 5.0, "stop_time": 10.0, "plot": False, "case": "test"} | options
+    return pr.Simulation(model or bubble_model(), output=folder, **options).run()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("walls", [False, True])
+def test_snapshots_index_series_and_summary(folder, walls):
+    model = bubble_model(13, 7, walls=walls)
+    result = run(folder, model, stop_time=27.0, output_every=10.0, case="<a & é>")
+    with xarray.open_mfdataset(sorted(folder.glob("snapshots/*.nc")), decode_times=False, engine="h5netcdf") as data:
+        assert list(data.time) == [0, 10, 20, 27]
+        assert (data.title, data.format_version) == ("<a & é>", 1)
+        dimensions = {"rho": ("z", "x"), "theta": ("z_face", "x"), "u": ("z", "x_face"), "w": ("z_face", "x")}
+        assert {name: data[name].dims[1:] for name in dimensions} == dimensions
+        np.testing.assert_allclose(data.x_face, np.arange(13 + walls) * 20e3 / 13)
+        last = data.isel(time=-1).load()
+    assert (last.rho.values.T.ravel() == gather(model.rho)).all()
+    assert (last.theta.values.T.ravel() == gather(model.theta)).all()
+    fluxes = np.concatenate([last.u.values.T.ravel() * 10e3 / 7, last.w.values.T.ravel() * 20e3 / 13])
+    np.testing.assert_allclose(fluxes, gather(model.velocity), rtol=1e-13)
+
+    index = ElementTree.parse(folder / "snapshots.xdmf")
+    assert [float(time.get("Value")) for time in index.iter("Time")] == [0, 10, 20, 27]
+    for item in index.iterfind(".//DataItem[@Format='HDF']"):
+        name, variable = item.text.split(":")
+        with h5py.File(folder / name, locking=False) as file:
+            assert file[variable].shape == tuple(map(int, item.get("Dimensions").split()))
+
+    rows = list(csv.DictReader((folder / "timeseries.csv").read_text().splitlines()))
+    assert [float(row["time"]) for row in rows] == [0, 5, 10, 15, 20, 25, 27]
+    assert summary(folder) == json.loads(json.dumps(result))
+    assert [result[key] for key in ("status", "time", "steps", "ranks", "cells")] == ["finished", 27, 6, WORLD.size, 91]
+    assert result["w_max"] == float(rows[-1]["w_max"]) == pytest.approx(float(last.w.max()))
+    assert result["theta_prime_min"] == pytest.approx(float(last.theta.min()) - 300)
+    assert not list(folder.rglob("*.part"))
+
+
+@pytest.mark.mpi
+def test_a_snapshot_has_the_same_bytes_on_any_number_of_ranks(folder):
+    contents = []
+    for comm, name in (WORLD, "all"), (ALONE, f"alone-{WORLD.rank}"):
+        mesh, target = (
+            pr.slice_mesh(1.0, 1.0, 11, 4, comm=comm),
+            RunFolder(comm, folder / name, "", overwrite=False, resume=False),
+        )
+        write_snapshot(
+            target, 1, 2.0, {name: random_field(mesh, name, 0) for name in ("rho", "velocity")}, {"case": ""}
+        )
+        target.close()
+        contents.append((target.path / snapshot_name(1)).read_bytes())
+    assert contents[0] == contents[1]
+
+
+@pytest.mark.mpi
+def test_overwrite_is_needed_and_removes_only_our_files(folder):
+    run(folder, stop_time=15.0, output_every=5.0)
+    with pytest.raises(pr.InputError, match=r"already holds a run.*--overwrite"):
+        run(folder)
+    mine = ["notes.txt", "snapshots/mine.nc", "checkpoints/mine.h5", "final.png"]
+    on_first_rank(WORLD, lambda: [(folder / name).write_text("mine") for name in mine])
+    with pytest.raises(pr.InputError, match="dt must be"):
+        run(folder, dt=0.0, overwrite=True)
+    assert summary(folder)["time"] == 15
+    run(folder, overwrite=True)
+    assert [(folder / name).read_text() for name in mine] == ["mine"] * 4
+    assert sorted(path.stem[-2:] for path in folder.glob("*/step_*")) == ["00", "02", "02"]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("options", [{}, {"overwrite": True}, {"resume": True}])
+@pytest.mark.parametrize("name", ["summary.json", "manifest.txt"])
+def test_a_users_file_of_our_name_is_never_replaced(folder, name, options):
+    on_first_rank(WORLD, lambda: (folder.mkdir(), (folder / name).write_text("mine")))
+    with pytest.raises(pr.InputError, match="parrecov did not write it"):
+        run(folder, **options)
+    assert {path.name: path.read_text() for path in folder.iterdir()} == {name: "mine"}
+
+
+@pytest.mark.mpi
+def test_without_a_name_each_run_takes_a_new_folder_and_resume_the_last(folder, monkeypatch):
+    monkeypatch.chdir(folder.parent)
+    names = [run(None, resume=resume)["output"] for resume in (True, False, False, True)]
+    assert names == ["out/test", "out/test-2", "out/test-3", "out/test-3"]
+
+
+@pytest.mark.mpi
+def test_a_folder_that_cannot_be_made_is_refused(folder):
+    on_first_rank(WORLD, folder.touch)
+    for path in folder, folder / "below":
+        with pytest.raises(pr.InputError, match="cannot write to the folder"):
+            run(path)
+
+
+@pytest.mark.mpi
+def test_two_jobs_cannot_share_a_folder(folder, monkeypatch):
+    monkeypatch.setattr("parrecov.simulation.folder._LOCK_WAIT", 0)
+    with pr.Report(folder), pytest.raises(pr.InputError, match="another job is writing"):
+        run(folder, overwrite=True)
+    assert run(folder, overwrite=True)["status"] == "finished"
+
+
+@pytest.mark.mpi
+def test_a_full_disk_ends_the_run_and_leaves_the_last_checkpoint(folder, monkeypatch):
+    def no_space(*arguments):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    run(folder)
+    with monkeypatch.context() as patch, pytest.raises(pr.RunError, match=r"No space left on device\. Free some"):
+        patch.setattr(os, "posix_fallocate", no_space)
+        run(folder, stop_time=20.0, resume=True)
+    WORLD.Barrier()
+    assert summary(folder)["status"] == "failed"
+    assert not list(folder.rglob("*.part"))
+    assert run(folder, stop_time=20.0, resume=True)["steps"] == 4
+
+
+@pytest.mark.mpi
+def test_a_run_that_blows_up_names_the_step_the_field_and_the_courant_number(folder):
+    model = bubble_model()
+    model.velocity.assign((150.0, 0.0))
+    with pytest.raises(pr.RunError, match=r"step \d+, .*(rho|theta|velocity) is not .* Courant number was \d"):
+        run(folder, model, dt=50.0, stop_time=1e4, checkpoint_every=50.0)
+    WORLD.Barrier()
+    assert summary(folder)["status"] == "failed"
+    assert len((folder / "timeseries.csv").read_text().splitlines()) == summary(folder)["steps"] + 2
+
+
+@given(strategies.sampled_from([0.1, 0.3, 1 / 3, 1e-4, np.pi / 7]), strategies.integers(1, 300))
+def test_whole_steps_end_exactly_on_time(dt, steps):
+    clock, marks = Clock(dt, dt * steps), 0
+    while clock.steps_left:
+        assert clock.next_dt == dt
+        clock.advance()
+        marks += clock.passed(3 * dt)
+    assert (clock.step, float(clock.time), marks) == (steps, dt * steps, steps // 3)
+
+
+def test_model_time_does_not_drift():
+    clock = Clock(0.1, 1e6)
+    for _ in range(3000):
+        clock.advance()
+    assert clock.time == Fraction(300)
