@@ -132,7 +132,10 @@ class DenseSlice:
         return np.concatenate([sides.ravel(), levels.ravel()])
 
     def forcing(self, rho, theta):
-        """The right side of the forcing in section 5, with Π constant in each cell. It accepts complex values."""
+        """The right side of the forcing in section 5, with Π constant in each cell.
+
+        `rho` and `theta` may be complex, and may hold several states as columns; the result then has rows.
+        """
         nodal_theta, into_rho = self.injection("theta") @ theta, self.injection("rho")
         cell_theta = self.projection(into_rho) @ nodal_theta
         exner = into_rho @ (R_D * rho * cell_theta / P_0) ** (R_D / (C_P - R_D))
@@ -140,13 +143,13 @@ class DenseSlice:
         for point, w in self.volume_points():
             value = self.basis(*point)
             for test, slope in zip(tests, [self.basis(*point, dx=True), self.basis(*point, dz=True)], strict=True):
-                divergence = (slope @ nodal_theta) * (value @ test) + (value @ nodal_theta) * (slope @ test)
-                force += w * C_P * divergence * (value @ exner)
+                force += w * C_P * np.multiply.outer((slope @ nodal_theta) * (value @ exner), value @ test)
+                force += w * C_P * np.multiply.outer((value @ nodal_theta) * (value @ exner), slope @ test)
             force -= w * G * (value @ tests[1])
         for axis, *points, w in self.face_points():
             behind, ahead = (self.basis(*point) for point in points)
-            jump = ((behind - ahead) @ nodal_theta) * (behind @ tests[axis])
-            force -= w * C_P * jump * ((behind + ahead) @ exner) / 2
+            jump, mean = (behind - ahead) @ nodal_theta, (behind + ahead) @ exner / 2
+            force -= w * C_P * np.multiply.outer(jump * mean, behind @ tests[axis])
         return force * self.inside()
 
     def continuity(self, rho):

@@ -13,8 +13,6 @@ import parrecov as pr
 from parrecov.runtime.errors import on_first_rank
 from parrecov.simulation.stopping import StopRequests
 
-pytestmark = pytest.mark.mpi
-
 
 def run(folder, model=None, **options):
     defaults = {"dt": 0.1, "stop_time": 0.8, "output_every": 0.2, "checkpoint_every": 0.3, "resume": True}
@@ -36,6 +34,7 @@ def handlers():
         signal.signal(number, handler or signal.SIG_DFL)
 
 
+@pytest.mark.mpi
 def test_a_chain_of_jobs_is_bitwise_an_unbroken_run(folder):
     run(folder / "unbroken")
     run(folder / "chain", stop_time=0.2)
@@ -51,6 +50,7 @@ def test_a_chain_of_jobs_is_bitwise_an_unbroken_run(folder):
         assert summary(folder / "chain")[key] == summary(folder / "unbroken")[key]
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1", "SIGINT"])
 def test_a_signal_to_one_rank_stops_all_after_the_step(folder, name, handlers):
     model = bubble_model()
@@ -67,6 +67,7 @@ def test_a_signal_to_one_rank_stops_all_after_the_step(folder, name, handlers):
     assert (folder / "checkpoints/step_000000004.h5").exists()
 
 
+@pytest.mark.mpi
 def test_resuming_on_other_ranks(folder):
     def model(comm):
         return bubble_model(comm=comm, solver_rtol=1e-12)
@@ -101,6 +102,7 @@ def flip_bit(path, position):
     path.write_bytes(content)
 
 
+@pytest.mark.mpi
 def test_a_damaged_checkpoint_is_named_and_the_one_before_is_used(folder, capsys):
     run(folder / "unbroken")
     size = (folder / "unbroken/checkpoints/step_000000008.h5").stat().st_size
@@ -132,6 +134,7 @@ def test_no_flipped_bit_changes_what_is_resumed(folder, flips):
     assert refusals > flips / 2
 
 
+@pytest.mark.mpi
 def test_if_all_are_damaged_nothing_is_deleted(folder):
     run(folder)
     on_first_rank(WORLD, lambda: [os.truncate(path, 999) for path in folder.glob("checkpoints/*")])
@@ -179,6 +182,7 @@ def test_with_no_checkpoint_only_the_same_run_starts_afresh(folder):
     assert_same_run(folder / "killed", folder / "unbroken")
 
 
+@pytest.mark.mpi
 def test_a_state_that_is_not_finite_is_never_checkpointed(folder):
     field, suite = pr.Field(pr.slice_mesh(1.0, 1.0, 6, 2), "rho"), pr.TransportSuite()
     suite.add("q", pr.Transport(field, pr.Wind(field.mesh, (0.1, 0))))
@@ -188,6 +192,7 @@ def test_a_state_that_is_not_finite_is_never_checkpointed(folder):
     assert not list(folder.glob("checkpoints/*"))
 
 
+@pytest.mark.mpi
 def test_a_run_of_format_1_resumes(folder):
     """tests/format_1 is `bubble.py --nx 8 --nz 4 --dt 10 --tmax 20 --solver-rtol 1e-12 --no-plot`. Never remake it."""
     on_first_rank(WORLD, lambda: shutil.copytree(ROOT / "tests/format_1", folder / "old"))

@@ -124,7 +124,7 @@ def test_leveque(folder):
     ("dx", "tmax", "expected"),
     [
         pytest.param(400, 500, [-0.10245, 2.08496, -5.4777, 11.3669], marks=pytest.mark.mpi),
-        (400, 1000, [-0.24483, 1.51548, -7.058, 12.122]),
+        pytest.param(400, 1000, [-0.24483, 1.51548, -7.058, 12.122], marks=slow),
         pytest.param(200, 1000, [-0.16149, 2.14132, -7.90322, 12.69161], marks=slow),
         pytest.param(100, 1000, [-0.13253, 2.31952, -8.74471, 14.05822], marks=slow),
     ],

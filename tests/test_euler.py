@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 import parrecov as pr
 from parrecov.euler.forcing import add_forcing
 
-pytestmark = pytest.mark.mpi
 SIZES = 6000.0, 2100.0, 6, 3
 
 
@@ -22,6 +21,7 @@ def disturbed_model(walls=False, **options):
     return model
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("walls", [False, True])
 def test_forcing_is_the_papers_weak_form(walls):
     model = disturbed_model(walls)
@@ -32,6 +32,7 @@ def test_forcing_is_the_papers_weak_form(walls):
     assert np.abs(expected).max() > 100
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("outer", "inner", "alpha"), [(2, 2, 0.5), (3, 1, 0.6)])
 def test_a_step_is_the_papers_pseudocode(outer, inner, alpha):
     model, dense, dt = disturbed_model(outer=outer, inner=inner, off_centring=alpha), DenseSlice(*SIZES), 8.0
@@ -44,10 +45,10 @@ def test_a_step_is_the_papers_pseudocode(outer, inner, alpha):
     mass = spaces["velocity"].T @ block_diag(dense.mass, dense.mass) @ spaces["velocity"]
 
     def forcing(scalars):
-        return np.linalg.solve(mass, dense.forcing(scalars[:cells], scalars[cells:])[inside])
+        return np.linalg.solve(mass, dense.forcing(scalars[:cells], scalars[cells:]).T[inside])
 
     linear = np.zeros((faces + len(rest),) * 2)
-    linear[:faces, faces:] = np.array([forcing(rest + 1e-30j * unit).imag / 1e-30 for unit in np.eye(len(rest))]).T
+    linear[:faces, faces:] = forcing(rest[:, None] + 1e-30j * np.eye(len(rest))).imag / 1e-30
     linear[faces : faces + cells, :faces] = dense.continuity(rest[:cells]) @ whole_velocity
     lapse = np.gradient(rest[cells:].reshape(dense.nx, -1), dense.dz, axis=1).ravel()
     linear[faces + cells :, :faces] = -lapse[:, None] * whole_velocity[-len(lapse) :] / dense.dx
@@ -85,6 +86,7 @@ def test_the_isentropic_background_is_the_exact_one():
     assert (model.rho - exact).norm(np.inf) < 1e-14
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("walls", [False, True])
 @pytest.mark.parametrize("rtol", [0.3, 1e-4])
 def test_mass_is_kept_at_any_tolerance(rtol, walls):
@@ -97,6 +99,7 @@ def test_mass_is_kept_at_any_tolerance(rtol, walls):
     assert model.diagnostics()["mass"] == pytest.approx(mass, rel=1e-14)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("nx", "nz"), [(21, 17), (max(WORLD.size, 3), 9)])
 def test_ranks_agree_and_the_bubble_stays_symmetric(nx, nz):
     results = []
@@ -135,6 +138,7 @@ def test_energy_is_the_sum_of_its_parts():
     assert model.diagnostics()["energy"] - at_rest["energy"] == pytest.approx(50 * at_rest["mass"], rel=1e-9)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", ["velocity", "rho", "theta"])
 def test_a_value_that_is_not_finite_on_one_rank_stops_all(name):
     model = bubble_model()
@@ -144,6 +148,7 @@ def test_a_value_that_is_not_finite_on_one_rank_stops_all(name):
         model.step(1.0)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("height", "background", "options", "message"),
     [

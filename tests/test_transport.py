@@ -8,7 +8,6 @@ from numpy import cos, pi, sin
 
 import parrecov as pr
 
-pytestmark = pytest.mark.mpi
 SEEDS = strategies.integers(0, 10**6)
 SCALARS = ["rho", "theta", "dg1"]
 
@@ -103,6 +102,7 @@ def test_conservative_form_keeps_mass_and_advective_form_a_constant(where, space
     assert np.abs(gather(constant) - 0.7).max() < 1e-14
 
 
+@pytest.mark.mpi
 def test_a_stream_function_keeps_a_constant_in_conservative_form_on_the_sphere():
     mesh = pr.sphere_mesh(1.0, 6)
     field = pr.Field(mesh, "rho", 1)
@@ -112,6 +112,7 @@ def test_a_stream_function_keeps_a_constant_in_conservative_form_on_the_sphere()
     assert np.abs(gather(field) - 1).max() < 1e-12
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("limiter", [False, True, "paper"])
 @pytest.mark.parametrize(("where", "space"), CASES)
 def test_scalar_transport_is_bitwise_the_same_on_any_number_of_ranks(where, space, limiter):
@@ -131,6 +132,7 @@ def test_scalar_transport_is_bitwise_the_same_on_any_number_of_ranks(where, spac
     assert (results[0] == results[1]).all()
 
 
+@pytest.mark.mpi
 def test_a_velocity_and_a_stream_function_give_the_same_wind():
     for mesh, velocity, psi in [
         (pr.slice_mesh(1.0, 1.0, 8, 5), lambda x, z: (2 * z - 1, 0), lambda x, z: z - z**2),
@@ -189,6 +191,7 @@ def test_subcycles_are_shorter_steps():
     assert (results[0] == results[1]).all() and (results[0] == results[2]).all()
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("space", "options", "limit"),
     [("rho", {}, 0.75), ("theta", {}, 0.79), ("theta", {"projection": "B"}, 0.36), ("theta", {"limiter": True}, 0.5)],
@@ -201,6 +204,7 @@ def test_too_long_a_step_is_refused_and_changes_nothing(space, options, limit):
     assert (gather(field) == before).all()
 
 
+@pytest.mark.mpi
 def test_bad_requests_are_refused():
     mesh, box, sphere = pr.slice_mesh(1.0, 1.0, 6, 4), pr.slice_mesh(1.0, 1.0, 6, 4, walls=True), pr.sphere_mesh(1.0, 2)
     wind, theta = pr.Wind(mesh, (1, 0)), pr.Field(mesh, "theta")

@@ -52,7 +52,7 @@ class Checkpoints:
         self._parameters = json.loads(json.dumps(parameters))
         self._datasets = []
         for name, field in state.items():
-            parts = ["/sides", "/levels"] if field.space.name == "velocity" else [""]
+            parts = [".sides", ".levels"] if field.space.name == "velocity" else [""]
             for part, (points, shape), rows in zip(parts, field.space.blocks, field.views, strict=True):
                 self._datasets.append(Distributed(name + part, points, rows, (points.total, *shape)))
         self._initial = {dataset.name: fingerprint(self._comm, dataset) for dataset in self._datasets}

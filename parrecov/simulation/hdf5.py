@@ -21,6 +21,8 @@ from ..runtime.errors import on_first_rank, together
 from ..runtime.startup import MPI
 from .folder import DISK_FULL, RunFolder, writing
 
+_IN_ORDER = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED
+
 
 @dataclass(frozen=True)
 class Distributed:
@@ -42,16 +44,20 @@ def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
         target.attrs[name] = value
 
 
+def _creation_settings(kind: Any) -> Any:
+    """netCDF wants attributes in order. Without time stamps, equal content gives equal bytes."""
+    settings = h5py.h5p.create(kind)
+    settings.set_obj_track_times(False)
+    settings.set_attr_creation_order(_IN_ORDER)
+    return settings
+
+
 def _reserve(file: Any, dataset: Distributed) -> int:
     """Make a dataset without writing it, and return its offset in the file."""
-    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout = _creation_settings(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    layout.set_obj_track_times(False)
-    layout.set_attr_creation_order(h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED)
     space = h5py.h5s.create_simple(dataset.shape)
-    if "/" in dataset.name:
-        file.require_group(dataset.name.rpartition("/")[0])
     return h5py.h5d.create(file.id, dataset.name.encode(), h5py.h5t.NATIVE_DOUBLE, space, layout).get_offset()
 
 
@@ -87,7 +93,12 @@ class _Sketch(io.RawIOBase):
 
 def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
     sketch = _Sketch()
-    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True) as file:
+    access, layout = h5py.h5p.create(h5py.h5p.FILE_ACCESS), _creation_settings(h5py.h5p.FILE_CREATE)
+    access.set_fileobj_driver(h5py.h5fd.fileobj_driver, sketch)
+    access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_V18)  # the oldest that checksums its metadata
+    access.set_fclose_degree(h5py.h5f.CLOSE_STRONG)
+    layout.set_link_creation_order(_IN_ORDER)
+    with h5py.File(h5py.h5f.create(b"sketch", h5py.h5f.ACC_TRUNC, fcpl=layout, fapl=access)) as file:
         offsets = [_reserve(file, dataset) for dataset in datasets]
         describe(file)
     with draft.open("wb") as stream:
