@@ -3,7 +3,7 @@ RANKS ?= 2
 FLAGS ?=
 IN_VENV = . .venv/bin/activate &&
 RUN = $(IN_VENV) mpiexec -n $(RANKS) python
-CONVERGENCE = rotation deformation boundary sphere
+PAPER_FIELDS = --fields rho v theta r r_limited r_paper_limiter
 
 .PHONY: bubble setup test test-slow test-slurm slurm-start slurm-stop lint paper
 
@@ -33,12 +33,15 @@ lint: setup
 
 # Figures 2 to 10 and Table 2, in out/paper/ and docs/figures/.
 paper: setup
-	for case in $(CONVERGENCE); do \
-	    ($(RUN) drivers/convergence.py $$case --output out/paper/$$case --overwrite) || exit; \
-	    for picture in fields errors; do cp out/paper/$$case/$$picture.png docs/figures/$$case-$$picture.png; done; \
-	done
+	$(RUN) drivers/convergence.py rotation $(PAPER_FIELDS) --output out/paper/rotation --overwrite
+	$(RUN) drivers/convergence.py deformation $(PAPER_FIELDS) --output out/paper/deformation --overwrite
+	$(RUN) drivers/convergence.py boundary $(PAPER_FIELDS) rho_star v_star --output out/paper/boundary --overwrite
+	$(RUN) drivers/convergence.py sphere --output out/paper/sphere --overwrite
 	$(RUN) drivers/stability.py --output out/paper/stability --overwrite
 	$(RUN) drivers/leveque.py --output out/paper/leveque --overwrite
 	$(RUN) drivers/bubble.py --output out/paper/bubble --overwrite
 	cp out/paper/stability/amplification.png out/paper/leveque/leveque.png docs/figures/
 	cp out/paper/bubble/final.png docs/figures/bubble.png
+	for case in rotation deformation boundary sphere; do \
+	    for picture in fields errors; do cp out/paper/$$case/$$picture.png docs/figures/$$case-$$picture.png; done; \
+	done

@@ -16,17 +16,20 @@ export JOBS_LEFT=$((${JOBS_LEFT:-100} - 1))
 export DRIVER=${DRIVER:-drivers/bubble.py}
 export OUTPUT=${OUTPUT:-out/job-${PBS_JOBID%%.*}}
 export FLAGS=${FLAGS:-}
+export CHECKPOINT_EVERY=${CHECKPOINT_EVERY:-100} # seconds of model time
 read -ra flags <<<"$FLAGS"
 # ----
 
 # shellcheck disable=SC1090
 cd "$PBS_O_WORKDIR" && . "$ACTIVATE" || exit
-limit=$(qstat -f "$PBS_JOBID" | sed -n 's/ *Resource_List.walltime = //p')
-$LAUNCHER -n "$(wc -l <"$PBS_NODEFILE")" python "$DRIVER" --output "$OUTPUT" --resume --walltime "${limit:-365-00}" "${flags[@]}"
+until status=$(qstat -f "$PBS_JOBID"); do sleep 10; done # The server may be busy.
+limit=$(sed -n 's/ *Resource_List.walltime = //p' <<<"$status")
+$LAUNCHER -n "$(wc -l <"$PBS_NODEFILE")" python "$DRIVER" --output "$OUTPUT" --resume \
+    --walltime "${limit:-365-00}" --checkpoint-every "$CHECKPOINT_EVERY" "${flags[@]}"
 code=$?
 
 # 75 means stopped with a checkpoint. A failed run is not repeated.
 if [ $code = 75 ] && [ "$JOBS_LEFT" -gt 0 ]; then
-    qsub -W depend=afterany:"$PBS_JOBID" -v ACTIVATE,LAUNCHER,JOBS_LEFT,DRIVER,OUTPUT,FLAGS "$0"
+    qsub -W depend=afterany:"$PBS_JOBID" -v ACTIVATE,LAUNCHER,JOBS_LEFT,DRIVER,OUTPUT,FLAGS,CHECKPOINT_EVERY "$0"
 fi
 exit $code

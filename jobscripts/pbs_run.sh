@@ -13,10 +13,13 @@ LAUNCHER=${LAUNCHER:-mpiexec}
 # ---- The case. FLAGS go to the driver.
 DRIVER=${DRIVER:-drivers/bubble.py}
 OUTPUT=${OUTPUT:-out/job-${PBS_JOBID%%.*}}
+CHECKPOINT_EVERY=${CHECKPOINT_EVERY:-100} # seconds of model time
 read -ra flags <<<"${FLAGS:-}"
 # ----
 
 # shellcheck disable=SC1090
 cd "$PBS_O_WORKDIR" && . "$ACTIVATE" || exit
-limit=$(qstat -f "$PBS_JOBID" | sed -n 's/ *Resource_List.walltime = //p')
-$LAUNCHER -n "$(wc -l <"$PBS_NODEFILE")" python "$DRIVER" --output "$OUTPUT" --resume --walltime "${limit:-365-00}" "${flags[@]}"
+until status=$(qstat -f "$PBS_JOBID"); do sleep 10; done # The server may be busy.
+limit=$(sed -n 's/ *Resource_List.walltime = //p' <<<"$status")
+$LAUNCHER -n "$(wc -l <"$PBS_NODEFILE")" python "$DRIVER" --output "$OUTPUT" --resume \
+    --walltime "${limit:-365-00}" --checkpoint-every "$CHECKPOINT_EVERY" "${flags[@]}"

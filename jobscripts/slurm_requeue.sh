@@ -15,13 +15,15 @@ MOST_JOBS=${MOST_JOBS:-100}
 # ---- The case. Arguments of this script go to the driver.
 DRIVER=${DRIVER:-drivers/bubble.py}
 OUTPUT=${OUTPUT:-out/job-$SLURM_JOB_ID}
+CHECKPOINT_EVERY=${CHECKPOINT_EVERY:-100} # seconds of model time
 # ----
 
 # shellcheck disable=SC1090
 . "$ACTIVATE" || exit
-left=$(squeue --noheader --job "$SLURM_JOB_ID" --format %L)
-[[ $left == [0-9]* ]] || left=365-00 # The job has no limit.
-$LAUNCHER -n "$SLURM_NTASKS" python "$DRIVER" --output "$OUTPUT" --resume --walltime "$left" "$@"
+until left=$(squeue --noheader --job "$SLURM_JOB_ID" --format %L); do sleep 10; done # The controller may be busy.
+[ "$left" != UNLIMITED ] || left=365-00
+$LAUNCHER -n "$SLURM_NTASKS" python "$DRIVER" --output "$OUTPUT" --resume --walltime "$left" \
+    --checkpoint-every "$CHECKPOINT_EVERY" "$@"
 code=$?
 
 # 75 means stopped with a checkpoint. A failed run is not repeated, and scancel ends this script first.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .doctor import examine
 from .runtime.launcher import launcher_rank
-from .version import FORMAT_VERSION, __version__
+from .version import FORMAT_VERSION, SNAPSHOTS, __version__
 
 _TOOLS = {
     "plot DIR": "Draw the pictures and an animation of a finished or running job, in DIR/plots.",
@@ -38,7 +38,7 @@ def _plot(folder: Path) -> str:
 
     from . import plot
 
-    snapshots, series = sorted(folder.glob("snapshots/step_*.nc")), folder / "timeseries.csv"
+    snapshots, series = sorted(folder.glob(SNAPSHOTS)), folder / "timeseries.csv"
     if not snapshots and not series.exists():
         return f"'{folder}' holds no snapshots and no time series. Name the --output folder of a run."
     pictures = folder / "plots"  # The run never writes here, so a running job is undisturbed.

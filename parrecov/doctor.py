@@ -71,7 +71,7 @@ def _check_halos() -> None:
 
 def examine() -> int:
     """Print a line for each check, and return the exit code."""
-    if launched_ranks():
+    if launched_ranks() > 1:
         print("error: run 'parrecov doctor' without mpiexec or srun: it starts its own ranks.", file=sys.stderr)
         return 2
     faults = []

@@ -24,7 +24,10 @@ class _Together:
     @pytest.hookimpl(hookwrapper=True, tryfirst=True)
     def pytest_runtest_makereport(self, item: Any, call: Any) -> Generator[None, Any, None]:
         report = (yield).get_result()
-        if not self._ending.wait_for(self.comm.Ibarrier(), patient=not report.failed):
+        if report.when == "setup" and report.passed:
+            return  # Ranks meet twice in each test, even if only some of them skip it or fail to set it up.
+        has_raised = report.failed or hasattr(report, "wasxfail")
+        if not self._ending.wait_for(self.comm.Ibarrier(), patient=not has_raised):
             item.config.pluginmanager.getplugin("capturemanager").stop_global_capturing()
             print(f"\nFAILED {item.nodeid} on rank {self.comm.rank}\n{report.longreprtext}", file=sys.stderr)
             self._ending.abort(1)

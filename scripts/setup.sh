@@ -167,11 +167,12 @@ else
     route=pypi
     build_from_pypi
 fi
+echo "$route unfinished" >"$venv/ready" # so that no later failure costs another build of PETSc
 install_parrecov
+echo "$route $stamp" >"$venv/ready"
 
 say "checking that two ranks start and share one MPI"
 # shellcheck disable=SC1091
 . "$venv/bin/activate"
-diagnosis=$(parrecov doctor) || fail "the installation is faulty:"$'\n'"$diagnosis"
-echo "$route $stamp" >"$venv/ready"
+diagnosis=$(parrecov doctor) || fail "the .venv is made, but 'parrecov doctor' finds a fault:"$'\n'"$diagnosis"
 say "done. Use it with: . .venv/bin/activate"

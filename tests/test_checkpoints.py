@@ -182,14 +182,56 @@ def test_with_no_checkpoint_only_the_same_run_starts_afresh(folder):
     assert_same_run(folder / "killed", folder / "unbroken")
 
 
-@pytest.mark.mpi
-def test_a_state_that_is_not_finite_is_never_checkpointed(folder):
+def suite_of_one(speed=0.1, dt=None):
     field, suite = pr.Field(pr.slice_mesh(1.0, 1.0, 6, 2), "rho"), pr.TransportSuite()
-    suite.add("q", pr.Transport(field, pr.Wind(field.mesh, (0.1, 0))))
-    field.owned[0] = np.nan
-    with pytest.raises(pr.RunError, match="q is not finite"):
+    suite.add("q", pr.Transport(field, pr.Wind(field.mesh, (speed, 0))), dt=dt)
+    return suite
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("checks_itself", "message"), [(True, "step 1, .*q is not finite"), (False, "no checkpoint")])
+def test_a_state_that_is_not_finite_is_never_checkpointed(folder, checks_itself, message):
+    suite = suite_of_one()
+    suite.state["q"].owned[0] = np.nan if WORLD.rank == 0 else 0
+    if not checks_itself:
+        suite.step = lambda dt: None
+    with pytest.raises(pr.RunError, match=message):
         run(folder, suite)
     assert not list(folder.glob("checkpoints/*"))
+
+
+def test_a_suite_refuses_another_wind_and_an_end_that_it_would_miss(folder):
+    run(folder, suite_of_one())
+    with pytest.raises(pr.InputError, match=r"q\.wind"):
+        run(folder, suite_of_one(speed=0.2))
+    with pytest.raises(pr.InputError, match="miss the end"):
+        run(folder, suite_of_one(dt=0.3))
+
+
+def test_resuming_spares_a_users_copies_and_passes_over_a_damaged_snapshot(folder, capsys):
+    run(folder, stop_time=0.4)
+    mine = [folder / "checkpoints/step_000000003_keep.h5", folder / "snapshots/step_mean.nc"]
+    on_first_rank(WORLD, lambda: [path.write_text("mine") for path in [*mine, folder / "snapshots/step_000000002.nc"]])
+    run(folder)
+    assert "step_000000002.nc' cannot be read" in WORLD.bcast(capsys.readouterr().out)
+    run(folder, resume=False, overwrite=True)
+    assert [path.read_text() for path in mine] == ["mine"] * 2
+
+
+@pytest.mark.mpi
+def test_a_write_that_is_lost_on_one_rank_publishes_nothing(folder, monkeypatch):
+    def lose_data(call, *arguments):
+        is_lost = call.__name__ == "Write_at_all" and WORLD.rank == WORLD.size - 1
+        call(*((0, 0 * arguments[1]) if is_lost else arguments))
+        return True
+
+    run(folder, stop_time=0.4)
+    before = sorted(folder.glob("*/*"))
+    monkeypatch.setattr("parrecov.simulation.hdf5._succeeds", lose_data)
+    with pytest.raises(pr.RunError, match="did not reach the file"):
+        run(folder)
+    WORLD.Barrier()
+    assert sorted(folder.glob("*/*")) == before
 
 
 @pytest.mark.mpi

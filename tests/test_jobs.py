@@ -73,8 +73,11 @@ field.max()
 
 def test_a_users_test_that_fails_on_one_rank_fails_the_run(launch, tmp_path):
     (tmp_path / "test_mine.py").write_text("""
+import pytest
 from mpi4py import MPI
 def test_ends(): assert MPI.COMM_WORLD.rank != 2
+@pytest.mark.skipif(MPI.COMM_WORLD.rank > 0, reason="work for one")
+def test_alone(): pass
 def test_passes(): MPI.COMM_WORLD.Barrier()
 def test_leaves_the_others_waiting():
     assert MPI.COMM_WORLD.rank != 1

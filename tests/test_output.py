@@ -149,6 +149,13 @@ def test_a_run_that_blows_up_names_the_step_the_field_and_the_courant_number(fol
     assert len((folder / "timeseries.csv").read_text().splitlines()) == summary(folder)["steps"] + 2
 
 
+def test_a_summary_takes_any_entry_of_a_users(folder):
+    entries = {"p_min": 1.0, "v_min": np.zeros(2), "v_max": np.ones(2), "where": folder}
+    simulation = pr.Simulation(bubble_model(), dt=1, stop_time=1, output=folder, plot=False)
+    simulation.run(lambda report: report.summary.update(entries))
+    assert [summary(folder)[key] for key in entries] == [1, [0, 0], [1, 1], str(folder)]
+
+
 @given(strategies.sampled_from([0.1, 0.3, 1 / 3, 1e-4, np.pi / 7]), strategies.integers(1, 300))
 def test_whole_steps_end_exactly_on_time(dt, steps):
     clock, marks = Clock(dt, dt * steps), 0

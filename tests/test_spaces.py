@@ -122,6 +122,17 @@ def test_a_bad_mesh_is_refused(arguments, message):
         pr.slice_mesh(*arguments)
 
 
+def test_models_that_cannot_fit_are_refused(monkeypatch):
+    mesh = pr.slice_mesh(1.0, 1.0, 100, 100)
+    monkeypatch.setattr("parrecov.runtime.memory.memory_limit", lambda: 150e6 * WORLD.size + 5e6)
+    with pytest.raises(pr.InputError, match="a model of 10,000 cells needs"):
+        pr.CompressibleEuler(mesh, pr.Isentropic())
+    suite, wind = pr.TransportSuite(), pr.Wind(mesh, (1, 0))
+    with pytest.raises(pr.InputError, match="transport of 3 fields needs"):
+        for name in "abc":
+            suite.add(name, pr.Transport(pr.Field(mesh, "rho"), wind))
+
+
 @pytest.mark.mpi(min_size=2)
 def test_more_ranks_than_columns_are_refused():
     with pytest.raises(pr.InputError, match="more ranks"):

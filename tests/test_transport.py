@@ -213,6 +213,7 @@ def test_bad_requests_are_refused():
         (lambda: pr.Wind(box, lambda x, z: (x, 0)), "through a side wall"),
         (lambda: pr.Wind(box, stream_function=lambda x, z: z), "through a side wall"),
         (lambda: pr.Transport(theta, pr.Wind(mesh, lambda x, z, t: (0, t))).step(0.01), "lid .* at t = 0.005"),
+        (lambda: pr.Wind(mesh, stream_function=lambda x, z: cos(pi * x) * sin(pi * z)), "ends of a periodic"),
         (lambda: pr.Wind(mesh), "either a velocity or a stream_function"),
         (lambda: pr.Transport(pr.Field(box, "rho"), wind), "different meshes"),
         (lambda: theta - pr.Field(box, "theta"), "different meshes"),

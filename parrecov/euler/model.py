@@ -14,7 +14,7 @@ from ..runtime.solvers import solve
 from ..runtime.startup import PETSc
 from ..runtime.timers import timers
 from ..spaces.faces import wall_faces
-from ..spaces.field import Field, refresh
+from ..spaces.field import Field, LocalArray, refresh
 from ..spaces.projection import mass_solver, project_a, velocity_mass, velocity_moments
 from ..transport.scheme import RecoveredScheme, Transported
 from ..transport.transport import STABLE_COURANT
@@ -96,6 +96,10 @@ class CompressibleEuler:
             "background": repr(self.background) if named else getattr(self.background, "__name__", "function"),
             **{name: getattr(self, name) for name in ("outer", "inner", "off_centring", "solver_rtol")},
         }
+
+    def givens(self) -> dict[str, LocalArray]:
+        """The background, which a function's name alone does not identify."""
+        return {"theta.background": self.theta_background}
 
     def output_fields(self) -> dict[str, Field]:
         """The fields of a snapshot."""

@@ -1,6 +1,7 @@
 """The end of a job: a failure on any rank is reported once, and leaves no rank waiting."""
 
 import atexit
+import builtins
 import contextlib
 import gc
 import sys
@@ -82,4 +83,4 @@ ending = _Ending()
 sys.excepthook = ending.on_exception
 atexit.register(ending.at_exit)
 if MPI.COMM_WORLD.size > 1:
-    sys.exit = ending.note_exit
+    sys.exit = builtins.exit = ending.note_exit  # type: ignore[assignment]

@@ -45,14 +45,14 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
 
 @contextlib.contextmanager
 def together(comm: Any) -> Iterator[None]:
-    """Raise on every rank the first InputError or RunError that any rank meets in the block.
+    """Raise on every rank the first InputError, RunError or SystemExit that any rank meets in the block.
 
     Collective. The block itself must not communicate.
     """
     failure = None
     try:
         yield
-    except (InputError, RunError) as error:
+    except (InputError, RunError, SystemExit) as error:
         failure = error
     if comm.allreduce(failure is not None):
         raise next(error for error in comm.allgather(failure) if error is not None)

@@ -14,7 +14,8 @@ def _first_number(names: tuple[str, ...]) -> int:
 
 def launched_ranks() -> int:
     """How many ranks mpiexec or srun started; 0 without a launcher."""
-    return _first_number(_SIZES)
+    # A shell from `srun --pty` has the variables of its step, but what it runs is not launched.
+    return _first_number(_SIZES[:-1] if "SLURM_PTY_PORT" in os.environ else _SIZES)
 
 
 def launcher_rank() -> int:

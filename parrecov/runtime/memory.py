@@ -7,6 +7,8 @@ from typing import Any
 from .errors import InputError, together
 from .startup import MPI
 
+_BYTES_PER_RANK = 150e6  # Python and the libraries, less the pages that ranks share
+
 
 def memory_limit() -> float:
     """The bytes that this node, or the job's control group on it, can hold."""
@@ -27,7 +29,7 @@ def memory_limit() -> float:
 def require_memory(comm: Any, total_bytes: float, what: str) -> None:
     """Check that `total_bytes`, shared evenly between the ranks, fits on every node. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = total_bytes * node.size / comm.size
+    needed = (total_bytes / comm.size + _BYTES_PER_RANK) * node.size
     node.Free()
     with together(comm):
         if needed > (limit := memory_limit()):

@@ -1,7 +1,7 @@
 """Checkpoints: the state in HDF5, independent of the partition, and guarded by checksums."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,16 @@ import h5py
 import numpy as np
 
 from ..runtime.errors import InputError, RunError, on_first_rank
-from ..spaces.field import Field
-from ..version import FORMAT_VERSION, __version__
+from ..spaces.field import LocalArray
+from ..version import CHECKPOINTS, FORMAT_VERSION, __version__
 from .checksums import checksum, fingerprint
 from .folder import RunFolder, writing
 from .hdf5 import Distributed, read_rows, set_attributes, write_file
+from .model import Model
 
 # These say how far, how finely and how often; any other parameter makes it another run.
 MAY_CHANGE = "dt", "stop_time", "output_every", "checkpoint_every", "solver_rtol"
 _JSON_ATTRIBUTES = "parameters", "initial_state", "record"
-_PATTERN = "checkpoints/step_*.h5"
 
 
 def require_known_format(version: int, path: Path) -> None:
@@ -44,18 +44,24 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any], path: Path, wi
             )
 
 
-class Checkpoints:
-    """The checkpoints of the fields `state`, which hold their initial values now. All is collective."""
+def _datasets(arrays: Mapping[str, LocalArray]) -> list[Distributed]:
+    datasets = []
+    for name, array in arrays.items():
+        parts = [".sides", ".levels"] if array.space.name == "velocity" else [""]
+        for part, (points, shape), rows in zip(parts, array.space.blocks, array.views, strict=True):
+            datasets.append(Distributed(name + part, points, rows, (points.total, *shape)))
+    return datasets
 
-    def __init__(self, folder: RunFolder, state: dict[str, Field], parameters: dict[str, Any]) -> None:
+
+class Checkpoints:
+    """The checkpoints of `model`, which is in its initial state now. All is collective."""
+
+    def __init__(self, folder: RunFolder, model: Model, parameters: dict[str, Any]) -> None:
         self._folder, self._comm = folder, folder.comm
         self._parameters = json.loads(json.dumps(parameters))
-        self._datasets = []
-        for name, field in state.items():
-            parts = [".sides", ".levels"] if field.space.name == "velocity" else [""]
-            for part, (points, shape), rows in zip(parts, field.space.blocks, field.views, strict=True):
-                self._datasets.append(Distributed(name + part, points, rows, (points.total, *shape)))
-        self._initial = {dataset.name: fingerprint(self._comm, dataset) for dataset in self._datasets}
+        self._datasets = _datasets(model.state)
+        defining = self._datasets + _datasets(model.givens())
+        self._initial = {dataset.name: fingerprint(self._comm, dataset) for dataset in defining}
         self._previous: Path | None = None
 
     def write(self, step: int, record: dict[str, Any]) -> None:
@@ -72,12 +78,12 @@ class Checkpoints:
             for dataset, value in zip(self._datasets, checksums, strict=True):
                 set_attributes(file[dataset.name], {"checksum": np.uint64(value)})
 
-        name = _PATTERN.replace("*", f"{step:09d}")
+        name = f"checkpoints/step_{step:09d}.h5"
         write_file(self._folder, name, self._datasets, describe)
         kept, self._previous = (self._previous, self._folder.path / name), self._folder.path / name
 
         def prune() -> None:
-            for path in self._folder.path.glob(_PATTERN):
+            for path in self._folder.path.glob(CHECKPOINTS):
                 if path not in kept:
                     with writing(path):
                         path.unlink()
@@ -116,7 +122,7 @@ class Checkpoints:
 
     def load_newest(self, warn: Callable[[str], None]) -> dict[str, Any] | None:
         """Load the newest sound checkpoint into the state and return its record; None if there are none."""
-        paths = on_first_rank(self._comm, lambda: sorted(self._folder.path.glob(_PATTERN), reverse=True))
+        paths = on_first_rank(self._comm, lambda: sorted(self._folder.path.glob(CHECKPOINTS), reverse=True))
         for index, path in enumerate(paths):
             if record := self._load(path):
                 for damaged in paths[:index]:

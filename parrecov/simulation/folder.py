@@ -6,30 +6,31 @@ import fcntl
 import itertools
 import os
 import re
+import struct
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from ..runtime.errors import InputError, RunError, on_first_rank
-from ..version import FORMAT_VERSION
+from ..version import CHECKPOINTS, FORMAT_VERSION, SNAPSHOTS
 
 MANIFEST = "manifest.txt"
 DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _HEADER = f"# parrecov format {FORMAT_VERSION}: the files that parrecov wrote here, which --overwrite removes\n"
-_RUN_FILES = ("summary.json", "timeseries.csv", "snapshots.xdmf", "snapshots/step_*.nc", "checkpoints/step_*.h5")
+_RUN_FILES = ("summary.json", "timeseries.csv", "snapshots.xdmf", SNAPSHOTS, CHECKPOINTS)
 _LOCK_WAIT = 3.0  # s; the ranks of a killed job take a moment to go
 
 
 @contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
+def writing(path: Path, kind: type[Exception] = OSError) -> Iterator[None]:
     """Turn a failure of the file system into a RunError that names the file."""
     try:
         yield
-    except OSError as error:
-        full = error.errno in DISK_FULL
+    except kind as error:
+        full = getattr(error, "errno", None) in DISK_FULL
         fix = "Free some space on that disk." if full else "Check that folder."
-        raise RunError(f"cannot write '{path}': {error.strerror or error}. {fix}") from None
+        raise RunError(f"cannot write '{path}': {getattr(error, 'strerror', None) or error}. {fix}") from None
 
 
 def flush_to_disk(path: Path) -> None:
@@ -96,21 +97,22 @@ class RunFolder:
         return folder
 
     def _lock(self) -> None:
-        # The kernel drops this lock with the process, so a killed job leaves none behind.
+        # The kernel drops this lock with the process, so a killed job leaves none behind. It is a record
+        # lock, which more cluster file systems share between nodes than they do flock.
         self._manifest = (self.path / MANIFEST).open("a+", encoding="utf-8", errors="replace")
         deadline = time.monotonic() + _LOCK_WAIT
         while True:
             try:
-                fcntl.flock(self._manifest, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.fcntl(self._manifest, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_WRLCK, 0, 0, 0, 0))
                 self._is_locked = True
                 return
-            except BlockingIOError:
+            except (BlockingIOError, PermissionError):
                 if time.monotonic() > deadline:
                     raise InputError(
                         f"another job is writing to '{self.path}'. Wait for it, or choose another --output."
                     ) from None
                 time.sleep(0.1)
-            except OSError:
+            except (AttributeError, OSError):
                 print(f"warning: '{self.path}' is on a file system without locks. Run one job in it at a time.")
                 return
 
@@ -132,6 +134,7 @@ class RunFolder:
         is_empty = self._manifest.seek(0, os.SEEK_END) == 0
         self._manifest.write(f"{_HEADER if is_empty else self._unfinished_line}{name}\n")
         self._manifest.flush()
+        os.fsync(self._manifest.fileno())  # After the loss of a node, no file of ours may look like a user's.
         self._unfinished_line = ""
         self._listed.add(name)
 

@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 
 from ..mesh.plex import Points, block_forest, block_starts, send_rows
-from ..runtime.errors import on_first_rank, together
+from ..runtime.errors import RunError, on_first_rank, together
 from ..runtime.startup import MPI
 from .folder import DISK_FULL, RunFolder, writing
 
@@ -146,8 +146,17 @@ def read_rows(comm: Any, path: Path, name: str, points: Points, out: np.ndarray)
     return not comm.allreduce(failed)
 
 
-def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> None:
-    """Move the rows into blocks, so that each rank writes one piece. Collective."""
+def _succeeds(call: Callable[..., Any], *arguments: Any) -> bool:
+    """Make a collective MPI-IO call. A rank on which one fails must still make the next."""
+    try:
+        call(*arguments)
+    except MPI.Exception:
+        return False
+    return True
+
+
+def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> bool:
+    """Move the rows into blocks, and write one on each rank. Returns whether this rank's arrived. Collective."""
     points = dataset.points
     forest, first, count = _blocks(comm, points)
     block = np.empty((count, int(np.prod(dataset.rows.shape[1:]))))
@@ -160,8 +169,11 @@ def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> None
         place = [points.total, length], [count, length], [first, 0]
     piece = (MPI.DOUBLE.Create_subarray(*place) if count else MPI.DOUBLE.Dup()).Commit()
     file.Set_view(offset, MPI.DOUBLE, piece)
-    file.Write_all(block)
     piece.Free()
+    # Some MPI libraries only log a failed write, so read it back.
+    echo = np.zeros_like(block)
+    calls = [_succeeds(file.Write_at_all, 0, block), _succeeds(file.Read_at_all, 0, echo)]
+    return all(calls) and np.array_equal(block.view(np.uint64), echo.view(np.uint64))
 
 
 def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> None:
@@ -181,12 +193,12 @@ def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], de
         with contextlib.ExitStack() as stack:
             with together(comm), writing(final):
                 stack.enter_context(_inside(draft.parent))
-            file = MPI.File.Open(comm, draft.name, MPI.MODE_WRONLY)
-            for offset, dataset in zip(offsets, datasets, strict=True):
-                _write_rows(comm, file, offset, dataset)
-            file.Sync()
-            file.Close()
-        comm.Barrier()
+            with writing(final, MPI.Exception):
+                file = MPI.File.Open(comm, draft.name, MPI.MODE_RDWR)
+            results = [_write_rows(comm, file, *pair) for pair in zip(offsets, datasets, strict=True)]
+            results += [_succeeds(file.Sync), _succeeds(file.Close)]
+        if comm.allreduce(not all(results)):
+            raise RunError(f"cannot write '{final}': the data did not reach the file. Free some space on that disk.")
         with together(comm), writing(final):
             if comm.rank == 0:
                 folder.publish(name)

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..runtime.errors import on_first_rank
 from ..runtime.timers import timers
+from ..version import SNAPSHOTS
 from . import xdmf
 from .clock import Clock
 from .folder import RunFolder, writing
@@ -35,7 +36,7 @@ class History:
 
     def _rewind(self, columns: list[str]) -> None:
         folder = self._folder
-        snapshots, last = sorted(folder.path.glob("snapshots/step_*.nc")), folder.path / snapshot_name(self._clock.step)
+        snapshots, last = sorted(folder.path.glob(SNAPSHOTS)), folder.path / snapshot_name(self._clock.step)
         with writing(folder.path):
             for name in xdmf.NAME, PICTURE:
                 folder.remove(name)

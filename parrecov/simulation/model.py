@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from ..spaces.field import Field
+from ..spaces.field import Field, LocalArray
 
 
 class Model(Protocol):
@@ -28,6 +28,9 @@ class Model(Protocol):
     @property
     def state(self) -> dict[str, Field]:
         """All that the next step depends on, besides the time: what a checkpoint holds."""
+
+    def givens(self) -> dict[str, LocalArray]:
+        """Fields besides the state that a resumed run must share with the one before it."""
 
     def prepare(self, dt: float) -> None:
         """Do the set-up for steps of `dt`, and refuse it if it is known to fail."""

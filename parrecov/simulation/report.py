@@ -24,6 +24,11 @@ def script_name() -> str:
     return Path(sys.argv[0]).stem.lstrip("-_") or "run"
 
 
+def _plain(value: Any) -> Any:
+    """What JSON can hold of a user's `value`."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
 class Report:
     """Holds the folder `output` for a `with` block, and writes the dictionary `summary` to it at the end.
 
@@ -97,7 +102,7 @@ class Report:
         return head | self.summary | {"output": str(self.folder.path), "versions": library_versions()}
 
     def _text(self, status: str) -> str:
-        return json.dumps(self.content(status), indent=2, default=lambda value: value.tolist()) + "\n"
+        return json.dumps(self.content(status), indent=2, default=_plain) + "\n"
 
     def save(self, status: str) -> None:
         """Write summary.json."""
@@ -114,7 +119,7 @@ class Report:
             return
         self.summary["error"] = str(error) or type(error).__name__
         draft, final = self.folder.draft_path(SUMMARY), self.folder.path / SUMMARY
-        with contextlib.suppress(OSError, AttributeError, TypeError):
+        with contextlib.suppress(OSError, TypeError):
             text = self._text("failed")
             try:
                 with draft.open("x") as stream:  # The first rank to fail writes.

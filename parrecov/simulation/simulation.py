@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import sys
 import time
@@ -13,6 +14,7 @@ from typing import Any
 from ..runtime.errors import InputError, RunError, on_first_rank, require_positive
 from ..runtime.solvers import refuse_unused_options
 from ..runtime.timers import timers
+from ..transport.suite import TransportSuite
 from .checkpoints import MAY_CHANGE, Checkpoints, require_known_format, require_same_run
 from .clock import Clock
 from .folder import writing
@@ -97,7 +99,7 @@ class Simulation:
                 with contextlib.suppress(RunError):
                     history.salvage()
                 if isinstance(error, SystemExit):
-                    sys.exit(error.code)  # which, unlike a bare SystemExit, also ends the other ranks
+                    sys.exit(error.code or 1)  # which, unlike a bare SystemExit, also ends the other ranks
                 raise
             self._summarise()
             spent = self._comm.allgather({name: t - timers_before.get(name, 0) for name, t in timers.seconds.items()})
@@ -114,6 +116,8 @@ class Simulation:
 
     def _prepare(self) -> None:
         """All that may refuse the run comes before the folder is touched."""
+        if isinstance(self.model, TransportSuite):
+            self.model.require_whole_steps(float(self._clock.stop_time))
         self.model.time = 0.0
         self.model.prepare(self._clock.next_dt)
         refuse_unused_options()
@@ -123,7 +127,7 @@ class Simulation:
     def _find_start(self) -> list[str]:
         """Load a checkpoint if the run resumes and there is one. Returns what the user should know."""
         folder, clock = self._report.folder, self._clock
-        self._checkpoints = Checkpoints(folder, self.model.state, self._parameters)
+        self._checkpoints = Checkpoints(folder, self.model, self._parameters)
         if not self._resume:
             return []
         notes: list[str] = []
@@ -208,9 +212,10 @@ class Simulation:
                 model.step(clock.next_dt)
         except RunError as error:
             fix = "a smaller --dt" + (", or other solver options" if "solver" in str(error) else "")
+            limit = f", and transport is stable up to {model.courant_limit:g}" * (model.courant_limit < math.inf)
             raise RunError(
                 f"step {clock.step + 1}, from t = {float(clock.time):g} s: {error}. The Courant number was "
-                f"{model.courant:.3g}, and transport is stable up to {model.courant_limit:g}. Try {fix}."
+                f"{model.courant:.3g}{limit}. Try {fix}."
             ) from None
         self._stepping_seconds += time.perf_counter() - start
         self._steps_taken += 1

@@ -34,8 +34,8 @@ def closing_text(summary: dict[str, Any]) -> str:
     """The summary of a run, for people."""
     lines = [f"{summary['status']} at t = {summary['time']:g} s, after {summary['steps']} steps"]
     for name, value in summary.items():
-        if name.endswith("_min"):
-            quantity = name.removesuffix("_min")
+        quantity = name.removesuffix("_min")
+        if quantity != name and isinstance(value, float) and isinstance(summary.get(f"{quantity}_max"), float):
             lines.append(f"  {quantity:<14}{value:.6g} to {summary[quantity + '_max']:.6g} {_UNITS.get(quantity, '')}")
         elif name.endswith("_drift") and isinstance(value, float):
             lines.append(f"  {name:<14}{value:.2e}")

@@ -11,6 +11,7 @@ import h5py
 
 from ..version import FORMAT_VERSION
 from .folder import RunFolder
+from .progress import say
 
 NAME = "snapshots.xdmf"
 _HEAD = f"""<?xml version="1.0" encoding="utf-8"?>
@@ -58,5 +59,11 @@ def write_index(folder: RunFolder, snapshots: list[Path], *, append: bool) -> No
             draft.write_bytes(_HEAD + _TAIL)
         with draft.open("r+b") as stream:
             stream.seek(-len(_TAIL), os.SEEK_END)
-            stream.writelines(map(_describe, snapshots))
+            for snapshot in snapshots:
+                try:
+                    entry = _describe(snapshot)
+                except Exception:  # h5py reports damage as almost any exception.
+                    say(f"warning: '{snapshot}' cannot be read, so {NAME} leaves it out.")
+                else:
+                    stream.write(entry)
             stream.write(_TAIL)

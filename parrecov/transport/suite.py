@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.errors import InputError, require_positive
+from ..runtime.errors import InputError, RunError, require_positive
+from ..runtime.memory import require_memory
 from ..runtime.startup import MPI
-from ..spaces.field import Field
+from ..spaces.field import Field, LocalArray
 from .transport import Transport
 
 
@@ -27,6 +28,8 @@ class TransportSuite:
         if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in self.transports:
             raise InputError(f"{name!r} cannot name a field: use letters, digits and '_', and each name once.")
         self.transports[name] = transport
+        total = sum(member.bytes for member in self.transports.values())
+        require_memory(self.comm, total, f"the transport of {len(self.transports)} fields")
         if dt is not None:
             self._own_dt[name] = require_positive("dt", dt)
 
@@ -71,6 +74,16 @@ class TransportSuite:
     def _steps_in(seconds: float, dt: float) -> int:
         return math.floor(seconds / dt + 1e-6)
 
+    def givens(self) -> dict[str, LocalArray]:
+        """The winds at t = 0."""
+        return {f"{name}.wind": transport.wind.at(0.0)[0] for name, transport in self.transports.items()}
+
+    def require_whole_steps(self, stop_time: float) -> None:
+        """Refuse an end that a member with a step of its own would miss."""
+        for name, dt in self._own_dt.items():
+            if stop_time / dt - self._steps_in(stop_time, dt) > 1e-6:
+                raise InputError(f"{name} takes steps of {dt:g} s, which miss the end at {stop_time:g} s. Change one.")
+
     def prepare(self, dt: float) -> None:
         """Refuse a `dt` that is too long for a member's next step."""
         for name, transport in self.transports.items():
@@ -83,6 +96,9 @@ class TransportSuite:
             own = self._own_dt.get(name)
             for _ in range(1 if own is None else self._steps_in(self._time - transport.time, own)):
                 transport.step(own or dt)
+        faulty = [name for name, field in self.state.items() if not math.isfinite(field.owned.sum())]
+        if self.comm.allreduce(len(faulty)):
+            raise RunError(f"{self.comm.allreduce(faulty)[0]} is not finite")
 
     def diagnostics(self) -> dict[str, float]:
         """The Courant number, and the range of each scalar."""

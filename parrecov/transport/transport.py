@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from ..runtime.errors import InputError, require_choice, require_count, require_positive
+from ..runtime.memory import require_memory
 from ..runtime.timers import timers
 from ..spaces.field import Field, LocalArray, require_same_mesh
 from ..spaces.projection import project_a, project_b
@@ -65,6 +66,9 @@ class Transport:
         elif courant_limit != math.inf:
             require_positive("courant_limit", courant_limit)
 
+        # Three DG1 arrays, and about as much again for the field, its wind and its projection.
+        self.bytes = field.mesh.cell_count * (48 * field.mesh.corners + 100) * field.space.components
+        require_memory(field.mesh.comm, self.bytes, f"the transport of a {field}")
         self.field, self.wind, self.courant_limit, self.courant = field, wind, courant_limit, 0.0
         self.parameters: dict[str, Any] = {
             "space": space,

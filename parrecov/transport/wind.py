@@ -113,9 +113,21 @@ class Wind:
 
             def fill(time: float) -> None:
                 side_flux[mesh.facets.owned] = -np.diff(self._sample(ends, time, what)[0][:, 0])
-                level_flux[: mesh.columns] = np.diff(self._sample(corners, time, what)[0], axis=1)[:, 0]
+                (psi,) = self._sample(corners, time, what)
+                level_flux[: mesh.columns] = psi[:, 1] - psi[:, 0]
+                if not mesh.parameters["walls"]:
+                    self._require_periodic(psi)
 
         self._fill = fill
+
+    def _require_periodic(self, psi: np.ndarray) -> None:
+        """Check that ψ (owned cells, corners, levels) gives one flux for the two ends of a periodic slice."""
+        mesh = self.mesh
+        numbers = mesh.cells.numbers[: mesh.columns]
+        gap = np.diff(psi[numbers == 0, 0].sum(axis=0) - psi[numbers == mesh.cells.total - 1, 1].sum(axis=0))
+        gap, size = mesh.comm.allreduce(gap), mesh.comm.allreduce(float(np.abs(psi).max()), MPI.MAX)
+        if np.abs(gap).max() > _LEAK * size:
+            raise InputError("the stream function differs between the ends of a periodic slice. Mend it, or add walls.")
 
     def _close_walls(self, time: float) -> None:
         fluxes = self._fluxes
