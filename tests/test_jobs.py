@@ -52,6 +52,17 @@ def test_a_failure_is_one_message(launch, flags, ranks, code, message):
     assert "Traceback" not in job.output
 
 
+def test_a_full_disk_is_one_message_and_a_clean_exit(launch):
+    script = f"""
+import os, runpy
+def no_space(*arguments): raise OSError(28, "No space left on device")
+os.posix_fallocate = no_space
+runpy.run_path({str(BUBBLE)!r}, run_name="__main__")
+"""
+    job = launch("-c", script, *SMALL[1:]).wait()
+    assert job.code == 1 and job.output.count("error: ") == 1 and "Free some space" in job.output
+
+
 def test_the_launcher_of_another_mpi_is_refused(launch):
     job = launch(*SMALL, PMI_SIZE="4", PMI_RANK="0").wait()
     assert job.code == 2 and "launcher started 4 ranks, but each runs alone" in job.output

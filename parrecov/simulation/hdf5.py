@@ -91,7 +91,11 @@ class _Sketch(io.RawIOBase):
         return size
 
 
-def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
+def _sketch(datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> tuple[_Sketch, list[int]]:
+    """The file less its distributed arrays, and their offsets.
+
+    Nothing here touches the disk: a traceback that kept `access` alive would crash HDF5 as Python exits.
+    """
     sketch = _Sketch()
     access, layout = h5py.h5p.create(h5py.h5p.FILE_ACCESS), _creation_settings(h5py.h5p.FILE_CREATE)
     access.set_fileobj_driver(h5py.h5fd.fileobj_driver, sketch)
@@ -101,6 +105,11 @@ def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[A
     with h5py.File(h5py.h5f.create(b"sketch", h5py.h5f.ACC_TRUNC, fcpl=layout, fapl=access)) as file:
         offsets = [_reserve(file, dataset) for dataset in datasets]
         describe(file)
+    return sketch, offsets
+
+
+def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
+    sketch, offsets = _sketch(datasets, describe)
     with draft.open("wb") as stream:
         try:
             os.posix_fallocate(stream.fileno(), 0, sketch.size)
