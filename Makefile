@@ -13,10 +13,11 @@ bubble: setup
 setup:
 	@bash scripts/setup.sh
 
+# With fewer cores than ranks, MPICH must be told to yield while it waits.
 test: setup
 	$(IN_VENV) python -m pytest -q --with-mpi -n 2 --dist worksteal
 	$(IN_VENV) mpiexec -n 2 python -m pytest -q --only-mpi
-	$(IN_VENV) mpiexec -n 3 python -m pytest -q --only-mpi
+	$(IN_VENV) MPIR_CVAR_ENABLE_HEAVY_YIELD=1 mpiexec -n 3 python -m pytest -q --only-mpi
 
 test-slow: setup
 	$(IN_VENV) python -m pytest -q --with-mpi -m "slow and not slurm" --timeout 3600

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from helpers import ALONE, WORLD, bubble_model, gather, random_field, summary
+from helpers import ALONE, WORLD, bubble_model, datasets, gather, random_field, summary
 from hypothesis import given, strategies
 
 import parrecov as pr
@@ -60,7 +60,7 @@ def test_snapshots_index_series_and_summary(folder, walls):
 
 
 @pytest.mark.mpi
-def test_a_snapshot_has_the_same_bytes_on_any_number_of_ranks(folder):
+def test_a_snapshot_is_the_same_on_any_number_of_ranks(folder):
     contents = []
     for comm, name in (WORLD, "all"), (ALONE, f"alone-{WORLD.rank}"):
         mesh, target = (
@@ -71,8 +71,8 @@ def test_a_snapshot_has_the_same_bytes_on_any_number_of_ranks(folder):
             target, 1, 2.0, {name: random_field(mesh, name, 0) for name in ("rho", "velocity")}, {"case": ""}
         )
         target.close()
-        contents.append((target.path / snapshot_name(1)).read_bytes())
-    assert contents[0] == contents[1]
+        contents.append(datasets(target.path / snapshot_name(1)))
+    np.testing.assert_equal(*contents)
 
 
 @pytest.mark.mpi

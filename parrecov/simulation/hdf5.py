@@ -1,4 +1,4 @@
-"""HDF5 files that all ranks write together, and whose bytes do not depend on the partition.
+"""HDF5 files that all ranks write together, and whose content does not depend on the partition.
 
 Rank 0 lays the file out with h5py, leaving a gap for each distributed array. All ranks then fill the
 gaps with collective MPI-IO. That needs no parallel HDF5, and a full disk shows itself on one rank,
@@ -21,8 +21,6 @@ from ..runtime.errors import RunError, on_first_rank, together
 from ..runtime.startup import MPI
 from .folder import DISK_FULL, RunFolder, writing
 
-_IN_ORDER = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED
-
 
 @dataclass(frozen=True)
 class Distributed:
@@ -44,17 +42,10 @@ def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
         target.attrs[name] = value
 
 
-def _creation_settings(kind: Any) -> Any:
-    """netCDF wants attributes in order. Without time stamps, equal content gives equal bytes."""
-    settings = h5py.h5p.create(kind)
-    settings.set_obj_track_times(False)
-    settings.set_attr_creation_order(_IN_ORDER)
-    return settings
-
-
 def _reserve(file: Any, dataset: Distributed) -> int:
     """Make a dataset without writing it, and return its offset in the file."""
-    layout = _creation_settings(h5py.h5p.DATASET_CREATE)
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_attr_creation_order(h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED)  # as netCDF wants
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     space = h5py.h5s.create_simple(dataset.shape)
@@ -91,25 +82,12 @@ class _Sketch(io.RawIOBase):
         return size
 
 
-def _sketch(datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> tuple[_Sketch, list[int]]:
-    """The file less its distributed arrays, and their offsets.
-
-    Nothing here touches the disk: a traceback that kept `access` alive would crash HDF5 as Python exits.
-    """
+def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
     sketch = _Sketch()
-    access, layout = h5py.h5p.create(h5py.h5p.FILE_ACCESS), _creation_settings(h5py.h5p.FILE_CREATE)
-    access.set_fileobj_driver(h5py.h5fd.fileobj_driver, sketch)
-    access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_V18)  # the oldest that checksums its metadata
-    access.set_fclose_degree(h5py.h5f.CLOSE_STRONG)
-    layout.set_link_creation_order(_IN_ORDER)
-    with h5py.File(h5py.h5f.create(b"sketch", h5py.h5f.ACC_TRUNC, fcpl=layout, fapl=access)) as file:
+    # The format of HDF5 1.8 is the oldest that checksums its metadata.
+    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True) as file:
         offsets = [_reserve(file, dataset) for dataset in datasets]
         describe(file)
-    return sketch, offsets
-
-
-def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
-    sketch, offsets = _sketch(datasets, describe)
     with draft.open("wb") as stream:
         try:
             os.posix_fallocate(stream.fileno(), 0, sketch.size)

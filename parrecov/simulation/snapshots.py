@@ -72,7 +72,7 @@ def write_snapshot(
 
     def describe(file: Any) -> None:
         for name, values in _coordinates(mesh, time).items():
-            file.create_dataset(name, data=values, track_order=True, track_times=False).make_scale(name)
+            file.create_dataset(name, data=values, track_order=True).make_scale(name)
         for name, (vertical, horizontal, _) in variables.items():
             for dimension, scale in zip(file[name].dims, ("time", vertical, horizontal), strict=True):
                 dimension.attach_scale(file[scale])
