@@ -37,7 +37,7 @@ def submit(script, folder, settings, *flags):
 
 @pytest.mark.slurm
 def test_slurm_requeues_until_the_bubble_is_done(launch, settings, tmp_path):
-    flags = ["--dx", "100", "--dt", "0.25"]  # more than the minute that is Slurm's shortest limit
+    flags = ["--dx", "100", "--dt", "0.4"]  # more than the minute that is Slurm's shortest limit
     log = submit("slurm_requeue.sh", tmp_path, settings, *flags, "--checkpoint-every", "100")
     print(log)
     assert "stopped by --walltime" in log and "resuming from step" in log and "TIME LIMIT" not in log

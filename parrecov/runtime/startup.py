@@ -58,7 +58,7 @@ def _start() -> tuple[Any, Any]:
     if len(libraries) > 1:
         _refuse(f"PETSc and mpi4py do not share one MPI: they load {' and '.join(libraries)}.")
     if not mpi.Is_initialized():
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
+        mpi.Init_thread(mpi.THREAD_MULTIPLE)  # At any lower level, a waiting MPICH rank never yields its core.
     launched = launched_ranks()
     if mpi.COMM_WORLD.size == 1 and launched > 1:
         _refuse(f"the launcher started {launched} ranks, but each runs alone: it is not from mpi4py's MPI.")
