@@ -9,8 +9,10 @@ from ..mesh.mesh import Mesh, once_per_mesh
 
 
 def _by_facet(mesh: Mesh, by_side: np.ndarray) -> np.ndarray:
-    out = np.empty(len(mesh.facets), by_side.dtype)
-    out[mesh.connectivity.facets] = by_side
+    """Two cells may round a facet's value differently. The one behind it is the same on any partition."""
+    out, behind = np.empty(len(mesh.facets), by_side.dtype), mesh.connectivity.outward > 0
+    for sides in ~behind, behind:
+        out[mesh.connectivity.facets[sides]] = by_side[sides]
     return out
 
 
