@@ -76,9 +76,12 @@ def initial_field(wind: pr.Wind, name: str, profile: Any) -> pr.Field:
 
 
 def draw_fields(figure: Any, name: str, on_sphere: bool, *previews: tuple[np.ndarray, ...]) -> None:
-    figure.set_size_inches(10, 3 if on_sphere else 4.3)
+    from matplotlib.ticker import MaxNLocator  # Only the rank that draws pays for this import.
+
+    figure.set_size_inches(10, 2.8 if on_sphere else 4.8)
     least, greatest = min(p[2].min() for p in previews), max(p[2].max() for p in previews)
-    levels = np.linspace(least, greatest + 1e-12, 21)
+    ticks = MaxNLocator(24, steps=[1, 2, 5, 10]).tick_values(least, greatest)
+    levels = np.append(ticks, 2 * ticks[-1] - ticks[-2]) - (ticks[1] - ticks[0]) / 2  # hides noise about zero
     for axes, title, (x, y, values, *_) in zip(figure.subplots(1, 2), ["initial", "final"], previews, strict=True):
         if on_sphere:
             filled = axes.tricontourf(*np.degrees([x.ravel(), y.ravel()]), values.ravel(), levels)
@@ -87,7 +90,7 @@ def draw_fields(figure: Any, name: str, on_sphere: bool, *previews: tuple[np.nda
             filled = axes.contourf(x, y, values, levels)
             axes.set(xlabel="x (m)", ylabel="z (m)")
         axes.set(title=f"{name}, {title}", aspect="equal")
-    figure.colorbar(filled, ax=figure.axes, label=name, format="%.3g")
+    figure.colorbar(filled, ax=figure.axes, label="q", shrink=0.8, ticks=MaxNLocator(6))
 
 
 def draw_errors(figure: Any, case: str, errors: dict[str, dict[int, float]], slopes: dict[str, Any]) -> None:
