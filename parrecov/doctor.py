@@ -58,7 +58,8 @@ def _probe(command: list[str]) -> tuple[bool, str]:
 def _check_halos() -> None:
     """The probe that mpiexec runs."""
     from .mesh.boxes import slice_mesh
-    from .spaces.field import Field, refresh
+    from .spaces.field import Field
+    from .spaces.local import refresh
 
     mesh = slice_mesh(8.0, 1.0, 8, 1)
     field = Field(mesh, "rho", lambda x, z: x - 0.5, at_nodes=True)

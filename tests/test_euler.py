@@ -7,7 +7,8 @@ from helpers import ALONE, WORLD, bubble_model, gather, random_field, random_win
 from scipy.linalg import block_diag
 
 import parrecov as pr
-from parrecov.euler.forcing import add_forcing
+from parrecov.euler.momentum import Force, Momentum
+from parrecov.euler.thermodynamics import find_exner
 
 SIZES = 6000.0, 2100.0, 6, 3
 
@@ -26,7 +27,9 @@ def disturbed_model(walls=False, **options):
 def test_forcing_is_the_papers_weak_form(walls):
     model = disturbed_model(walls)
     force = pr.Field(model.mesh, "velocity")
-    add_forcing(1.0, model.rho, model.theta, force)
+    pressure = np.empty_like(model.rho.views[0])
+    find_exner(model.rho.views[0], model.theta.views[0], pressure)
+    Momentum(model.mesh).total(force.owned, [Force(1.0, model.theta.views[0], pressure)], gravity=True)
     expected = DenseSlice(*SIZES, walls).forcing(gather(model.rho), gather(model.theta))
     np.testing.assert_allclose(gather(force), expected, atol=1e-9)
     assert np.abs(expected).max() > 100

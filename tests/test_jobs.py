@@ -42,7 +42,7 @@ def test_petsc_options_reach_the_solver_and_a_log_gets_plain_lines(launch):
         (["--dt", "0"], 3, 2, "--dt: must be a finite number above zero"),
         (["-si_ksp_veiw"], 2, 2, "no solver reads the PETSc option -si_ksp_veiw"),
         (["-si_ksp_type", "nonesuch"], 0, 2, "nonesuch"),
-        (["-si_ksp_max_it", "1"], 2, 1, r"step 1, .*DIVERGED_(MAX_IT|ITS).*Courant number"),
+        (["-si_ksp_max_it", "1", "-si_pc_type", "none"], 2, 1, r"step 1, .*DIVERGED_(MAX_IT|ITS).*Courant number"),
     ],
 )
 def test_a_failure_is_one_message(launch, flags, ranks, code, message):

@@ -37,7 +37,8 @@ def test_condensation_keeps_water_and_energy_and_ends_in_equilibrium(seed):
         return vapour + cloud, 1e6 + energy
 
     before, (theta, exner) = invariants(), parcel(rho, temperature, vapour)
-    moist_air.condense(theta, exner, vapour, cloud)
+    theta, amount = moist_air.condensation(theta, exner, vapour, cloud)
+    vapour, cloud = vapour - amount, cloud + amount
     temperature = temperature_of(rho, theta, vapour)
     np.testing.assert_allclose(invariants(), before, rtol=1e-14)
     humidity = rho * vapour * R_V * temperature / tetens(temperature)
@@ -50,7 +51,8 @@ def test_a_parcel_that_expands_and_condenses_keeps_its_theta_e():
     for _ in range(steps):
         rho = rho * np.exp(-0.7 / steps)
         theta *= np.exp(-0.7 / steps * moist_air.expansion_coefficient(vapour, cloud))
-        moist_air.condense(theta, (rho * R_D * theta / 1e5) ** 0.4, vapour, cloud)
+        theta, amount = moist_air.condensation(theta, (rho * R_D * theta / 1e5) ** 0.4, vapour, cloud)
+        vapour, cloud = vapour - amount, cloud + amount
     temperature, capacity = temperature_of(rho, theta, vapour), 1004.5 + C_PL * 0.02
     heat = (2.5e6 - (C_PL - 1885) * (temperature - 273.15)) * vapour / (capacity * temperature)
     # Tetens' formula fits the Clausius-Clapeyron relation only roughly. Without A, θ_e would be 5 K off.

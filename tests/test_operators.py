@@ -8,9 +8,10 @@ from scipy.linalg import block_diag, eigh
 
 import parrecov as pr
 from parrecov.spaces.injection import inject
-from parrecov.spaces.projection import project_a, project_b
+from parrecov.spaces.projection import Projection
 from parrecov.transport.recovery import recover
-from parrecov.transport.scheme import RecoveredScheme, Transported
+from parrecov.transport.scheme import Transported
+from parrecov.transport.scheme import lifted as lift
 
 SIZES = 3.0, 1.1, 7, 3
 SPACES = ["rho", "theta", "velocity"]
@@ -21,7 +22,7 @@ def by_component(mesh, q):
 
 
 def lifted(field, wall_recovery=True):
-    return by_component(field.mesh, RecoveredScheme([Transported(field, wall_recovery=wall_recovery)]).lift()[0])
+    return by_component(field.mesh, lift(Transported(field, wall_recovery=wall_recovery)))
 
 
 @pytest.mark.mpi
@@ -51,10 +52,10 @@ def test_projections(space, walls):
     mesh, dense = pr.slice_mesh(*SIZES, walls=walls), DenseSlice(*SIZES, walls)
     field, injection, broken = pr.Field(mesh, space), dense.injection(space), dense.broken(space)
     q = np.stack([random_field(mesh, "dg1", seed).views[0][:, 0] for seed in range(field.space.components)], axis=1)
-    project_a(field.space, q, field.data)
+    Projection(field.space, "A", field.data).apply(q)
     np.testing.assert_allclose(gather(field), dense.projection(injection) @ by_component(mesh, q), atol=1e-11)
     # The unweighted least-squares fit of V0 to a broken function is the average between cells.
-    project_b(field.space, q, field.data)
+    Projection(field.space, "B", field.data).apply(q)
     expected = np.linalg.pinv(injection) @ broken @ dense.projection(broken) @ by_component(mesh, q)
     np.testing.assert_allclose(gather(field), expected, atol=1e-13)
 
@@ -84,8 +85,11 @@ def test_the_lift_is_exact_for_linear_fields_at_walls_and_corners(space):
 def recovered(field):
     """R of a field, at the nodes of DG1."""
     mesh = field.mesh
-    out = np.zeros((len(mesh.vertices), field.space.components, mesh.layers + 1))
-    recover(mesh, field.space.name, inject(field.space, field.data), out, True)
+    q = inject(field.space, field.data)
+    out = np.zeros((q.shape[1], len(mesh.vertices), 1, mesh.layers + 1))
+    for index, part in enumerate(out):
+        recover(mesh, q[:, index : index + 1], part, True, has_end_nodes=field.space.name == "theta" or index == 1)
+    out = out[:, :, 0].swapaxes(0, 1)
     corners = out[mesh.connectivity.vertices].swapaxes(1, 2)
     return by_component(mesh, np.stack([corners[..., :-1], corners[..., 1:]], axis=3))
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import WORLD, gather, random_field, scatter
 
 import parrecov as pr
-from parrecov.spaces.field import LocalArray, refresh
+from parrecov.spaces.local import LocalArray, refresh
 
 pytestmark = pytest.mark.mpi
 SPACES = ["rho", "theta", "velocity", "dg1"]
@@ -130,7 +130,7 @@ def test_models_that_cannot_fit_are_refused(monkeypatch):
     suite, wind = pr.TransportSuite(), pr.Wind(mesh, (1, 0))
     with pytest.raises(pr.InputError, match="transport of 3 fields needs"):
         for name in "abc":
-            suite.add(name, pr.Transport(pr.Field(mesh, "rho"), wind))
+            suite.add(name, pr.Transport(pr.Field(mesh, "rho"), wind, limiter=True))
 
 
 @pytest.mark.mpi(min_size=2)

@@ -127,7 +127,7 @@ def test_volumes_are_exact():
 
 @pytest.mark.mpi
 def test_a_uniform_wind_has_no_divergence_over_terrain():
-    from parrecov.spaces.field import refresh
+    from parrecov.spaces.local import refresh
     from parrecov.spaces.slopes import make_fluxes
 
     mesh = pr.gmsh_mesh(

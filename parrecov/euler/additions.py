@@ -8,7 +8,8 @@ from typing import Any
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, together
 from ..runtime.functions import accepts
-from ..spaces.field import Field, LocalArray, require_same_mesh
+from ..spaces.field import Field, require_same_mesh
+from ..spaces.local import LocalArray
 from .formulas import Formula
 from .sounding import Sounding
 

@@ -1,31 +1,89 @@
 """Global measures of the model's state."""
 
+import math
+from typing import Any
+
 import numpy as np
 
+from ..mesh.connectivity import Connectivity
+from ..mesh.geometry import Geometry
+from ..runtime.kernel import kernel, part
+from ..runtime.lanes import larger, layers, smaller, spread
 from ..runtime.ranges import ranges
 from ..runtime.startup import MPI
-from ..spaces.field import Field, component_names, refresh
-from ..spaces.injection import inject
-from .thermodynamics import C_V, GRAVITY, cell_mean, exner
+from ..spaces.faces import Faces
+from ..spaces.field import Field, component_names
+from ..spaces.injection import horizontal_velocity
+from ..spaces.local import refresh
+from .thermodynamics import C_V, GRAVITY, exner
 
 
-def measure_state(
-    velocity: Field, rho: Field, theta: Field, theta_background: Field, work: np.ndarray
-) -> dict[str, float]:
+@part
+def _widen(extremes: np.ndarray, row: int, k: Any, least: Any, greatest: Any) -> None:
+    extremes[row, 0, k], extremes[row, 1, k] = (
+        smaller(extremes[row, 0, k], least),
+        larger(extremes[row, 1, k], greatest),
+    )
+
+
+@kernel
+def _survey(
+    mesh: Connectivity,
+    geometry: Geometry,
+    ground: np.ndarray,
+    heights: np.ndarray,
+    v: Faces,
+    rho: np.ndarray,
+    theta: np.ndarray,
+    background: np.ndarray,
+    sums: np.ndarray,
+    in_layers: np.ndarray,
+    on_levels: np.ndarray,
+) -> None:
+    """For each layer, the `sums` of mass, of its rounding error, and of energy, per metre of height.
+
+    `in_layers` has the ranges of ρ and of the horizontal velocity, and `on_levels` those of θ′ and w.
+    """
+    corners = 1 << len(mesh.axes)
+    for cell in range(len(rho)):
+        area = geometry.area[cell]
+        for k in layers(theta.shape[-1]):
+            departure = theta[cell, k] - background[cell, k]
+            w, w_above = v.levels[cell, k] * (1 / area), v.levels[cell, k + 1] * (1 / area)
+            _widen(on_levels, 0, k, departure, departure)
+            _widen(on_levels, 1, k, w, w)
+            _widen(in_layers, 0, k, rho[cell, k], rho[cell, k])
+            specific = 0.25 * (w * w + w_above * w_above)
+            for component in range(len(mesh.axes)):
+                least, greatest = spread(np.inf), spread(-np.inf)
+                for corner in range(corners):
+                    u = horizontal_velocity(mesh, geometry, v.sides, cell, component, corner, k)
+                    least, greatest = smaller(least, u), larger(greatest, u)
+                    specific += u * u * (0.5 / corners)
+                _widen(in_layers, 1 + component, k, least, greatest)
+            cell_theta, mass = 0.5 * (theta[cell, k] + theta[cell, k + 1]), rho[cell, k] * area
+            specific += GRAVITY * (heights[0, k] + ground[cell] * heights[1, k])
+            sums[2, k] += mass * (specific + C_V * cell_theta * exner(rho[cell, k], cell_theta))
+            before, addition = sums[0, k], mass + sums[1, k]  # Kahan's sum
+            sums[0, k] = after = before + addition
+            sums[1, k] = addition - (after - before)
+
+
+def measure_state(velocity: Field, rho: Field, theta: Field, theta_background: Field) -> dict[str, float]:
     """Mass (kg), total energy (J) and extrema (SI units). In a slice, totals are per metre of y. Collective.
 
-    A cell's kinetic energy uses the mean of |v|² over its nodes. `work` is a DG1 array for the velocity.
+    A cell's kinetic energy uses the mean of |v|² over its nodes.
     """
-    mesh, owned = rho.mesh, rho.mesh.cells.owned
+    mesh, sums = rho.mesh, np.zeros((3, rho.mesh.layers))
+    in_layers, on_levels = (
+        np.tile([[math.inf], [-math.inf]], (rows, 1, count))
+        for rows, count in ((1 + mesh.dimension, mesh.layers), (2, mesh.layers + 1))
+    )
     refresh(velocity)
-    v = inject(velocity.space, velocity.data, work)[owned]
-    density, cell_theta = rho.views[0][owned], cell_mean(theta.views[0][owned])
-    specific = np.einsum("nicak,nicak->nk", v, v) / (4 * mesh.corners)
-    specific += GRAVITY * mesh.raised(mesh.heights)[owned] + C_V * cell_theta * exner(density, cell_theta)
-    mass = density * mesh.geometry.area[owned, None] * mesh.geometry.thickness
-    totals = np.array([mass.sum(), (mass * specific).sum()])
-
+    place = mesh.connectivity, mesh.geometry, mesh.centre_ground, np.array([mesh.heights, mesh.decay(mesh.heights)])
+    state = Faces(*velocity.views), rho.views[0][: mesh.columns], theta.views[0], theta_background.views[0]
+    _survey(*place, *state, sums, in_layers, on_levels)
+    totals = (sums[::2] * mesh.geometry.thickness).sum(axis=1)
     mesh.comm.Allreduce(MPI.IN_PLACE, totals, MPI.SUM)
-    arrays = {"theta_prime": theta.owned - theta_background.owned, "rho": density}
-    arrays |= dict(zip(component_names(mesh), v.swapaxes(0, 1), strict=True))
-    return {"mass": float(totals[0]), "energy": float(totals[1]), **ranges(mesh.comm, arrays)}
+    arrays = zip(["theta_prime", "rho", *component_names(mesh)], [on_levels[0], *in_layers, on_levels[1]], strict=True)
+    return {"mass": float(totals[0]), "energy": float(totals[1]), **ranges(mesh.comm, dict(arrays))}

@@ -14,8 +14,9 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError
 from ..runtime.startup import MPI
 from ..spaces.faces import by_facet
-from ..spaces.field import Field, refresh
-from ..spaces.projection import side_mass_matrix
+from ..spaces.field import Field
+from ..spaces.local import refresh
+from ..spaces.mass import side_mass_matrix
 from ..spaces.slopes import cell_squeeze
 from ..transport.stencils import centroids, stencils
 

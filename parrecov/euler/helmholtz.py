@@ -1,109 +1,134 @@
-"""The Helmholtz problem that is left for the pressure when the velocity's mass is lumped.
+"""The Helmholtz problem that is left for the pressure when the velocity is eliminated.
 
 On level ground it separates: each vertical mode obeys an equation of its own on the base mesh. Solving
 those is as quick for thin cells as for square ones. Over terrain the modes are those of a mean column.
 """
 
+import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from ..runtime.kernel import kernel
-from ..runtime.lanes import layers, scratch, spread
-from ..runtime.solvers import krylov_solver
+from ..mesh.mesh import Mesh
+from ..runtime.products import Panels
 from ..runtime.startup import MPI
-from ..spaces.faces import face_difference, facet_difference
-from ..spaces.field import LocalArray
+from ..spaces.faces import by_facet, facet_difference
+from ..spaces.mass import lumped_mass
 from ..spaces.matrices import assemble
+from ..spaces.schwarz import Schwarz
 from ..spaces.slopes import cell_squeeze
 from ..spaces.space import function_space
 from .linearisation import Linearisation
 from .thermodynamics import C_P, cell_mean
 
 
-@kernel
-def _transform(matrix: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:
-    """out = q @ matrix. The BLAS that numpy finds may be many times slower."""
-    sums, last = scratch(), len(q) - 1
-    for first in range(0, len(q), 8):
-        for k in layers(out.shape[-1]):
-            for cell in range(8):
-                sums[cell] = spread(0.0)
-            for layer in range(len(matrix)):
-                row = matrix[layer, k]
-                for cell in range(8):
-                    sums[cell] += q[min(first + cell, last), layer] * row
-            for cell in range(8):
-                out[min(first + cell, last), k] = sums[cell]
+def _horizontal_operator(mesh: Mesh) -> tuple[Any, Any]:
+    """Symmetric K and N on the local columns, such that N⁻¹K is nearly Dᵀ M⁻¹ D, each side over √area.
+
+    Along a uniform line of cells, M is its lumped form times 1 - g/6, with g minus the second difference.
+    On a grid N is the product of those factors, and the result is exact. On other meshes M is lumped.
+    """
+    difference, identity = facet_difference(mesh), sparse.identity(len(mesh.cells))
+    gradient = sparse.diags(lumped_mass(mesh)[0] ** -0.5) @ difference @ sparse.diags(mesh.geometry.area**-0.5)
+    if not mesh.grid:
+        return gradient.T @ gradient, identity
+    facet_axis = by_facet(mesh, np.indices(mesh.walls.shape)[1] // 2)
+    axes = [facet_axis == axis for axis in range(mesh.dimension)]
+    factors = [identity - difference[along].T @ difference[along] / 6 for along in axes]
+    others = factors[::-1] if mesh.dimension == 2 else [identity]
+    K: Any = sum(gradient[along].T @ gradient[along] @ other for along, other in zip(axes, others, strict=True))
+    return (K + K.T) / 2, functools.reduce(operator.matmul, factors)
 
 
-def helmholtz_matrix(linear: Linearisation, lumped_mass: np.ndarray) -> Any:
-    """The problem for the relative change of ρθ as a PETSc matrix, for preconditioners of a user's. Collective."""
-    mesh, difference = linear.mesh, face_difference(linear.mesh)
-    face_theta, face_heat = (
-        abs(difference) @ q.ravel() / 2 for q in (linear.cell_theta, linear.rho * linear.cell_theta)
-    )
-    heat = linear.rho * linear.cell_theta * np.outer(mesh.geometry.area, mesh.geometry.thickness)
-    flux = sparse.diags(C_P * linear.tau**2 * face_theta * face_heat / lumped_mass) @ difference
-    laplacian = sparse.diags(1 / heat.ravel()) @ difference.T @ flux @ sparse.diags(linear.stiffness.ravel())
-    return assemble(sparse.identity(heat.size) + laplacian, function_space(mesh, "rho"))
+def _real_modes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvalues, eigenvectors and their inverse, for a matrix that is nearly symmetric."""
+    values, vectors = linalg.eig(matrix)
+    vectors = np.where(values.imag < 0, vectors.imag, vectors.real)  # Two close eigenvalues may turn into a pair.
+    return values.real, vectors, linalg.inv(vectors)
 
 
 class VerticalModes:
-    """A PETSc preconditioner for that problem. `lumped_mass` is on all local faces. Collective."""
+    """Nearly the inverse of the Schur complement, for the pressure as `linear.compression` measures it. Collective."""
 
-    def __init__(self, linear: Linearisation, lumped_mass: np.ndarray) -> None:
-        mesh, owned = linear.mesh, linear.mesh.cells.owned
-        area, thickness, squeeze = mesh.geometry.area, mesh.geometry.thickness, cell_squeeze(mesh)
-        side_mass, level_mass = function_space(mesh, "velocity").views(lumped_mass)
+    def __init__(self, linear: Linearisation) -> None:
+        self._linear, mesh = linear, linear.mesh
+        self._K, self._N = _horizontal_operator(mesh)
+        self._steepest = mesh.comm.allreduce(self._K.diagonal()[: mesh.columns].max(), MPI.MAX)
+        self._overlap, self._amplitudes = -1, np.zeros((mesh.columns, mesh.layers))
+        self._rho, self._theta = linear.mean(linear.rho), linear.mean(linear.cell_theta)
+        self._stiffness, self._loaded = linear.mean(linear.stiffness), linear.mean(linear.loaded_theta)
+        self._lapse = linear.mean(linear.lapse)
+        # Over terrain, a column's equation is brought near to the mean one by factors on either side.
+        heat = (linear.rho * linear.cell_theta)[: mesh.columns] / (self._rho * self._theta)
+        self._before = heat / np.average(heat, axis=1, weights=self._rho * mesh.geometry.thickness)[:, None]
+        self._after = self._stiffness / linear.stiffness[: mesh.columns]
 
-        def mean(q: np.ndarray) -> np.ndarray:
-            return mesh.comm.allreduce(q[owned].sum(axis=0)) / mesh.cells.total
+    def _vertical_operator(self, bands: np.ndarray) -> np.ndarray:
+        """The expansion by the w that a pressure drives in the mean column, over τ²; shape (layers, layers)."""
+        mesh, stiffness = self._linear.mesh, np.diag(self._stiffness)
+        force = np.pad(-C_P * self._loaded[1:-1, None] * np.diff(stiffness, axis=0), [(1, 1), (0, 0)])
+        w = linalg.solve_banded((1, 1), [np.roll(bands[2], 1), bands[1], np.roll(bands[0], -1)], force)
+        outflow = np.diff(np.pad(cell_mean(self._rho), 1)[:, None] * w, axis=0)
+        return outflow / (self._rho * mesh.geometry.thickness)[:, None] + (cell_mean(self._lapse * w.T) / self._theta).T
 
-        # For the change y of Π: (storage + vertical / squeeze² + horizontal × weights) y = ρθ Δz × residual.
-        heat = linear.rho * linear.cell_theta
-        column, theta, factor = mean(heat), cell_mean(mean(linear.loaded_theta)), C_P * linear.tau**2
-        storage, weights = np.diag(column * thickness / mean(linear.stiffness)), factor * theta * column * thickness
-        conductance = (
-            factor * cell_mean(theta) * cell_mean(column) / mean(level_mass * (area / squeeze**2)[:, None])[1:-1]
+    def prepare(self, bands: np.ndarray) -> None:
+        """Set up for the present `linear.tau`. `bands` are those of w's equation in the mean column."""
+        mesh, tau = self._linear.mesh, self._linear.tau
+        speeds = C_P * cell_mean(self._loaded) * self._stiffness  # of sound, squared
+        vertical = self._vertical_operator(bands) / speeds[:, None]
+        balance = np.sqrt(self._rho * self._theta * mesh.geometry.thickness * speeds * self._stiffness)
+        matrix = balance[:, None] * (np.diag(1 / (tau**2 * speeds)) + vertical) / balance
+        eigenvalues, modes, inverse = mesh.comm.bcast(_real_modes(matrix) if mesh.comm.rank == 0 else None)
+        modes, inverse = modes / balance[:, None], inverse * balance
+        self._to_modes, self._from_modes = Panels((inverse / (tau**2 * speeds)).T), Panels(modes.T)
+
+        # Without overlap the error gathers where ranks meet, and seeds any instability there.
+        reach = math.sqrt(self._steepest / 2 * tau**2 * speeds.max())  # in columns: the acoustic Courant number
+        overlap = min(2 ** math.ceil(math.log2(1 + 8 * reach)), 128) if mesh.dimension == 1 else 8
+        if (overlap := overlap * (mesh.comm.size > 1)) != self._overlap:
+            self._solver, self._overlap = Schwarz(mesh, mesh.cells, self._K, self._N, overlap), overlap
+            root = np.sqrt(mesh.geometry.area[: mesh.columns])
+            self._scaling = self._solver.scaling(root, 1 / root, np.ones(mesh.layers))
+        shifts = eigenvalues[None]
+        if mesh.has_terrain:  # Squeezed layers are stiffer.
+            vertical_part = eigenvalues - np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * speeds), modes)
+            shifts = shifts + np.outer(self._solver.extend(cell_squeeze(mesh)[: mesh.columns]) ** -2 - 1, vertical_part)
+        self._solver.factorise(shifts)
+
+    def __call__(self, residual: np.ndarray, change: np.ndarray) -> None:
+        amplitudes, has_terrain = self._amplitudes, self._linear.mesh.has_terrain
+        residual, change = residual.reshape(amplitudes.shape), change.reshape(amplitudes.shape)
+        self._to_modes.multiply(
+            np.multiply(residual, self._before, out=change) if has_terrain else residual, amplitudes
         )
-        difference = np.diff(np.eye(mesh.layers), axis=0)
-        vertical = difference.T * conductance @ difference
-        eigenvalues, modes = mesh.comm.bcast(linalg.eigh(storage + vertical, np.diag(weights)))
-        diagonal = eigenvalues + np.outer(squeeze**-2 - 1, conductance @ (difference @ modes) ** 2)
-        across = facet_difference(mesh)
-        horizontal = sparse.diags(1 / area) @ across.T @ sparse.diags(1 / (side_mass[:, 0] * thickness[0])) @ across
-        matrix = sparse.diags(diagonal.ravel()) + sparse.kron(horizontal, sparse.identity(mesh.layers), format="csr")
+        self._solver.solve(self._scaling, amplitudes, amplitudes)
+        self._from_modes.multiply(amplitudes, change)
+        if has_terrain:
+            change *= self._after
 
-        self._modes, self._modes_back = np.ascontiguousarray(modes), np.ascontiguousarray(modes.T)
-        self._before = (heat * thickness * (column @ thickness / (heat @ thickness))[:, None])[owned]
-        self._stiffness = linear.stiffness[owned]
-        self._amplitudes, self._solution = LocalArray(mesh, "rho"), LocalArray(mesh, "rho")
-        # How many columns the gravest mode reaches: the horizontal acoustic Courant number
-        reach = math.sqrt(mesh.comm.allreduce(horizontal.diagonal()[owned].max(), MPI.MAX) / eigenvalues[0] / 2)
-        defaults = {
-            "ksp_type": "preonly",
-            # Without overlap the error gathers where ranks meet, and seeds any instability there.
-            "pc_type": "asm" if mesh.comm.size > 1 else "bjacobi",
-            "pc_asm_overlap": min(math.ceil(4 * reach), 60) if mesh.dimension == 1 else 4,
-            "sub_pc_type": "lu" if mesh.dimension == 1 else "ilu",
-            "sub_pc_factor_mat_ordering_type": "natural",
-            "sub_pc_factor_levels": 2,
-        }
-        self.solver = krylov_solver([assemble(matrix, self._solution.space)] * 2, "si_modes_", 1e-2, defaults)
 
-    def apply(self, preconditioner: Any, residual: Any, change: Any) -> None:
-        shape = self._before.shape
-        amplitudes, solution = (array.owned.reshape(shape) for array in (self._amplitudes, self._solution))
-        np.multiply(residual.array_r.reshape(shape), self._before, out=solution)
-        _transform(self._modes, solution, amplitudes)
-        self._amplitudes.vector.stateIncrease()  # PETSc may have kept its norm.
-        self.solver.solve(self._amplitudes.vector, self._solution.vector)
-        _transform(self._modes_back, solution, amplitudes)
-        with change as out:
-            np.divide(amplitudes, self._stiffness, out=out.reshape(shape))
-
-    def view(self, preconditioner: Any, viewer: Any) -> None:
-        self.solver.view(viewer)
+def helmholtz_matrix(linear: Linearisation, bands: np.ndarray) -> Any:
+    """The problem with M lumped, as a PETSc matrix for preconditioners of a user's. Collective."""
+    mesh, space, shape = linear.mesh, function_space(linear.mesh, "rho"), (len(linear.mesh.cells), linear.mesh.layers)
+    rho, theta, stiffness = (
+        np.broadcast_to(q, shape).ravel() for q in (linear.rho, linear.cell_theta, linear.stiffness)
+    )
+    upward = sparse.eye(mesh.layers - 1, mesh.layers, 1) - sparse.eye(mesh.layers - 1, mesh.layers)
+    difference = sparse.vstack(
+        [
+            sparse.kron(facet_difference(mesh), sparse.identity(mesh.layers)),
+            sparse.kron(sparse.identity(shape[0]), upward),
+        ]
+    ).tocsr()
+    sides, levels = lumped_mass(mesh)
+    levels = (levels / 3 + bands[1])[1:-1]
+    lumped = np.outer(sides, mesh.geometry.per_metre), np.outer(cell_squeeze(mesh) ** 2 / mesh.geometry.area, levels)
+    face_theta, face_heat = (abs(difference) @ q / 2 for q in (theta, rho * theta))
+    conductance = C_P * linear.tau**2 * face_theta * face_heat / np.concatenate([part.ravel() for part in lumped])
+    heat = rho * theta * np.outer(mesh.geometry.area, mesh.geometry.thickness).ravel()
+    laplacian = sparse.diags(1 / heat) @ difference.T @ sparse.diags(conductance) @ difference @ sparse.diags(stiffness)
+    matrix = sparse.csr_matrix(sparse.identity(heat.size) + laplacian)
+    return assemble(mesh.comm, matrix[space.owned], space.local_to_global.indices)

@@ -8,7 +8,8 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, together
 from ..runtime.functions import evaluate
 from ..runtime.startup import MPI
-from ..spaces.field import Field, refresh
+from ..spaces.field import Field
+from ..spaces.local import refresh
 from ..spaces.sampling import node_positions
 from .background import Air, MoistBackground
 from .moisture import on_levels

@@ -5,75 +5,133 @@
 Stored as matrices, these terms would take more memory than the rest of the model.
 """
 
+import math
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import kernel
-from ..runtime.lanes import layers
-from ..spaces.field import LocalArray
+from ..runtime.kernel import kernel, part
+from ..runtime.lanes import layers, spread
+from ..spaces.faces import NO_FACES, Faces
+from ..spaces.local import LocalArray
 from ..spaces.slopes import upward_part
-from .forcing import add_pressure_force
 from .hydrostatic import Hydrostatic
-from .thermodynamics import EXNER_POWER, GRAVITY, cell_mean, exner
+from .momentum import Force
+from .thermodynamics import C_P, C_V, EXNER_POWER, R_D, cell_mean, exner
+
+SOUND_SPEED = math.sqrt(C_P / C_V * R_D * 300)  # m/s; only a scale
+NO_CHANGE = np.zeros((0, 0))
+
+
+class _AtRest(NamedTuple):
+    rho: np.ndarray
+    per_rho: np.ndarray  # the speed of sound over ρ̄
+    per_theta: np.ndarray  # and over twice the cell mean of θ̄
+
+
+@part
+def _convergence(mesh: Connectivity, geometry: Geometry, rho: np.ndarray, v: Faces, cell: int, k: Any) -> Any:
+    """-∇·(ρv)."""
+    own = rho[cell, k]
+    inflow = (own + rho[cell, k - 1]) * v.levels[cell, k] - (own + rho[cell, k + 1]) * v.levels[cell, k + 1]
+    for side in range(2 * len(mesh.axes)):
+        outflow = mesh.outward[cell, side] * v.sides[mesh.facets[cell, side], k]
+        inflow -= (own + rho[mesh.neighbours[cell, side], k]) * outflow
+    return inflow * (0.5 / geometry.area[cell]) * geometry.per_metre[k]
 
 
 @kernel
-def _convergence(
+def _compression(
     mesh: Connectivity,
     geometry: Geometry,
-    duration: float,
+    rest: _AtRest,
+    tau: float,
+    v: Faces,
     rho: np.ndarray,
-    side_flux: np.ndarray,
-    level_flux: np.ndarray,
+    theta: np.ndarray,
+    sign: float,
+    known: np.ndarray,
     out: np.ndarray,
 ) -> None:
     for cell in range(len(out)):
         for k in layers(out.shape[-1]):
-            own = rho[cell, k]
-            inflow = (own + rho[cell, k - 1]) * level_flux[cell, k] - (own + rho[cell, k + 1]) * level_flux[cell, k + 1]
-            for side in range(2 * len(mesh.axes)):
-                outflow = mesh.outward[cell, side] * side_flux[mesh.facets[cell, side], k]
-                inflow -= (own + rho[mesh.neighbours[cell, side], k]) * outflow
-            out[cell, k] = inflow * (0.5 * duration / geometry.area[cell]) / geometry.thickness[k]
+            total = rho[cell, k] if len(rho) else spread(0.0)
+            if len(v.levels):
+                total += tau * _convergence(mesh, geometry, rest.rho, v, cell, k)
+            total *= rest.per_rho[cell, k]
+            if len(theta):
+                total += rest.per_theta[cell, k] * (theta[cell, k] + theta[cell, k + 1])
+            out[cell, k] = sign * total + known[cell, k] if len(known) else sign * total
+
+
+@kernel
+def _add_convergence(
+    mesh: Connectivity, geometry: Geometry, rest: _AtRest, tau: float, v: Faces, out: np.ndarray
+) -> None:
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            out[cell, k] += tau * _convergence(mesh, geometry, rest.rho, v, cell, k)
 
 
 class Linearisation:
-    """Changes over `tau` seconds, about `background`.
+    """Changes over `tau` seconds, about `background`. On level ground its arrays have one row for all columns.
 
     Arguments are local arrays with fresh ghosts, and the flux through walls must be zero.
     """
 
-    def __init__(self, background: Hydrostatic, tau: float) -> None:
-        rho, theta = background.rho, background.theta
-        self.mesh, self.tau = rho.mesh, tau
-        self.rho, self.theta, self.cell_theta = rho.views[0], theta.views[0], cell_mean(theta.views[0])
-        self._lightness = 1 / (1 + sum(part.views[0] for part in background.water))
-        self.loaded_theta = self.theta * self._lightness if background.water else self.theta
-        self._pressure = exner(self.rho, self.cell_theta)
-        self.stiffness = EXNER_POWER * self._pressure  # the change of Π for a relative change of ρθ
-        # The mean slope of the two layers at a level; w is its value over the area.
-        z = self.mesh.raised(self.mesh.levels)
-        slope = (self.theta[:, 2:] - self.theta[:, :-2]) / (z[:, 2:] - z[:, :-2])
-        self.is_stratified = bool(self.mesh.comm.allreduce(int(slope.any())))
-        self._lapse = np.pad(slope, [(0, 0), (1, 1)]) * (-tau / self.mesh.geometry.area[:, None])
+    def __init__(self, background: Hydrostatic) -> None:
+        self.mesh = mesh = background.rho.mesh
+        self.tau, rows = 0.0, slice(None if mesh.has_terrain else 1)
+        self.rho, self.theta, *water = (q.views[0][rows] for q in (background.rho, background.theta, *background.water))
+        self.cell_theta, self._is_moist = cell_mean(self.theta), bool(water)
+        self.lightness = 1 / (1 + sum(water, np.zeros((1, mesh.layers + 1))))
+        self.loaded_theta = self.theta * self.lightness
+        self.pressure = exner(self.rho, self.cell_theta)
+        self.stiffness = EXNER_POWER * self.pressure  # the change of Π for a relative change of ρθ
+        z = mesh.raised(mesh.levels)[rows]
+        # ∂θ̄/∂z, as the mean of the two layers at a level
+        self.lapse = np.pad((self.theta[:, 2:] - self.theta[:, :-2]) / (z[:, 2:] - z[:, :-2]), [(0, 0), (1, 1)])
+        self.is_stratified = bool(mesh.comm.allreduce(int(self.lapse.any())))
+        rest = _AtRest(self.rho, SOUND_SPEED / self.rho, 0.5 * SOUND_SPEED / self.cell_theta)
+        self._tables = mesh.connectivity, mesh.geometry, rest
+        self._theta_change, self._loaded_change = np.zeros((2, len(mesh.cells), mesh.layers + 1))
 
-    def buoyant_inertia(self) -> np.ndarray:
-        """τ²N² on all local levels: how much the θ that w makes resists it."""
-        return np.maximum(-self.tau * GRAVITY * self._lapse * self.mesh.geometry.area[:, None] / self.theta, 0)
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Of one of these arrays, over all columns. Collective."""
+        if not self.mesh.has_terrain:
+            return values[0]
+        return self.mesh.comm.allreduce(values[: self.mesh.columns].sum(axis=0)) / self.mesh.cells.total
 
-    def add_force_of_pressure(self, pressure: np.ndarray, out: LocalArray, sign: float = 1.0) -> None:
-        """Add the change of M v that a change of Π makes."""
-        add_pressure_force(sign * self.tau, self.loaded_theta, pressure, out)
+    def pressure_force(self, pressure: np.ndarray, sign: float) -> Force:
+        """That of a change of Π."""
+        return Force(sign * self.tau, self.loaded_theta, pressure)
 
-    def add_buoyancy(self, theta: np.ndarray, out: LocalArray, sign: float = 1.0) -> None:
-        """Add the change of M v that a change of θ makes at fixed Π."""
-        add_pressure_force(sign * self.tau, theta * self._lightness, self._pressure, out)
-
-    def rho_change(self, flux: LocalArray, out: np.ndarray) -> None:
-        """Write the change of ρ that `flux` makes to `out` (owned cells, layers)."""
-        _convergence(self.mesh.connectivity, self.mesh.geometry, self.tau, self.rho, *flux.views, out)
+    def buoyancy(self, theta: np.ndarray, sign: float) -> Force:
+        """The force of a change of θ at fixed Π, until the next call."""
+        if self._is_moist and len(theta):
+            theta = np.multiply(theta, self.lightness, out=self._loaded_change)
+        return Force(sign * self.tau * bool(len(theta)), theta, self.pressure)
 
     def theta_change(self, flux: LocalArray) -> np.ndarray:
-        """The change of θ that `flux` makes, on all local cells."""
-        return self._lapse * upward_part(flux)
+        """What `flux` does to θ on all local cells, until the next call. It has no rows if θ̄ is uniform."""
+        if not self.is_stratified:
+            return NO_CHANGE
+        change = np.multiply(upward_part(flux), self.lapse, out=self._theta_change)
+        change *= -self.tau / self.mesh.geometry.area[:, None]
+        return change
+
+    def add_rho_change(self, flux: LocalArray, rho: np.ndarray) -> None:
+        """Add what `flux` does to `rho`. That is right on the ghosts next to owned cells too."""
+        _add_convergence(*self._tables, self.tau, Faces(*flux.views), rho)
+
+    def compression(self, rho: np.ndarray, theta: np.ndarray, out: np.ndarray) -> None:
+        """The speed of sound times the relative change of ρθ, for those changes. `out` is flat, and owned."""
+        _compression(*self._tables, 0.0, NO_FACES, rho, theta, 1.0, NO_CHANGE, out.reshape(self.mesh.columns, -1))
+
+    def expansion(self, flux: LocalArray, theta: np.ndarray, known: np.ndarray | None, out: np.ndarray) -> None:
+        """`known` less the `compression` by `flux`, whose change of θ is given."""
+        shape, v = (self.mesh.columns, -1), Faces(*flux.views)
+        known = NO_CHANGE if known is None else known.reshape(shape)
+        _compression(*self._tables, self.tau, v, NO_CHANGE, theta, -1.0, known, out.reshape(shape))

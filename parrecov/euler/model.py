@@ -15,7 +15,8 @@ from ..runtime.names import require_new_name
 from ..runtime.ranges import ranges
 from ..runtime.timers import timers
 from ..spaces.faces import wall_faces
-from ..spaces.field import Field, LocalArray
+from ..spaces.field import Field
+from ..spaces.local import LocalArray
 from ..transport.tracers import Tracers
 from ..transport.transport import stable_courant
 from .additions import Diagnostics, Forcings, name_of
@@ -121,7 +122,9 @@ class CompressibleEuler:
         """The state, and what follows from it."""
         variables: Variables = {name: (lambda name=name: self.state[name]) for name in self.state}  # type: ignore[misc]
         variables["theta_prime"] = lambda: self.theta - self.theta_background
-        return variables | ({"theta_e_prime": self._moisture.theta_e_prime} if self._moisture else {})
+        if moisture := self._moisture:
+            variables["theta_e_prime"] = lambda: moisture.measure()[0]
+        return variables
 
     @property
     def courant(self) -> float:
@@ -240,13 +243,13 @@ class CompressibleEuler:
 
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, the Courant number and solver iterations of the latest step, and the user's own."""
-        spare = self._dynamics.scheme.spare(0)
-        measured = measure_state(self.velocity, self.rho, self.theta, self.theta_background, spare)
+        measured = measure_state(self.velocity, self.rho, self.theta, self.theta_background)
         measured |= self._tracers.diagnostics()
         if self._moisture:
             measured["water"] = measured.pop("vapour_mass") + measured.pop("cloud_mass")
-            measured["energy"] += self.comm.allreduce(self._moisture.energy_beyond_dry())
-            measured |= ranges(self.comm, {"theta_e_prime": self._moisture.theta_e_prime().owned})
+            theta_e_prime, energy = self._moisture.measure()
+            measured["energy"] += self.comm.allreduce(energy)
+            measured |= ranges(self.comm, {"theta_e_prime": theta_e_prime.owned})
         return {
             **measured,
             "courant": self.courant,

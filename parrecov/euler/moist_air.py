@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.elementary import exp, log
+from ..runtime.kernel import part
+from ..runtime.lanes import larger, smaller
 from .thermodynamics import C_P, C_V, P_0, R_D
 
 R_V, C_PV, C_PL = 461.0, 1885.0, 4186.0  # J/(kg K)
@@ -19,16 +22,19 @@ _TETENS = 610.9, 17.27, 35.86
 _COLDEST, _HOTTEST = 60.0, 500.0  # Tetens' formula is singular at 35.86 K.
 
 
+@part
 def latent_heat(temperature: Any) -> Any:
     return L_V0 - (C_PL - C_PV) * (temperature - T_0)
 
 
+@part
 def saturation_pressure(temperature: Any) -> Any:
     """Over liquid water, by Tetens' formula."""
-    temperature, (at_freezing, rate, offset) = np.maximum(temperature, _COLDEST), _TETENS
-    return at_freezing * np.exp(rate * (temperature - T_0) / (temperature - offset))
+    temperature, (at_freezing, rate, offset) = larger(_COLDEST, temperature), _TETENS
+    return at_freezing * exp(rate * (temperature - T_0) / (temperature - offset))
 
 
+@part
 def pressure_of(exner: Any) -> Any:
     return P_0 * exner ** (C_P / R_D)
 
@@ -39,12 +45,13 @@ def vapour_share(temperature: Any, pressure: Any, water: Any) -> Any:
     return np.minimum(water, EPSILON * saturated / np.maximum(pressure - saturated, 1e-30))
 
 
+@part
 def theta_e(temperature: Any, pressure: Any, vapour: Any, cloud: Any) -> Any:
     """The wet equivalent potential temperature."""
     capacity, dry_pressure = C_P + C_PL * (vapour + cloud), pressure / (1 + vapour / EPSILON)
-    humidity = np.maximum(dry_pressure * vapour / EPSILON / saturation_pressure(temperature), 1e-100)
-    entropy = vapour * (latent_heat(temperature) / temperature - R_V * np.log(humidity))
-    return temperature * np.exp((entropy - R_D * np.log(dry_pressure / P_0)) / capacity)
+    humidity = larger(1e-100, dry_pressure * vapour / (EPSILON * saturation_pressure(temperature)))
+    entropy = vapour * (latent_heat(temperature) / temperature - R_V * log(humidity))
+    return temperature * exp((entropy - R_D * log(dry_pressure / P_0)) / capacity)
 
 
 def solve_temperature(excess: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
@@ -55,24 +62,28 @@ def solve_temperature(excess: Callable[[np.ndarray], np.ndarray], shape: tuple[i
     return temperature
 
 
+@part
 def expansion_coefficient(vapour: Any, cloud: Any) -> Any:
     """A in Dθ/Dt = -A θ ∇·v. The water's heat capacity makes it differ from zero."""
     water_capacity, gas = vapour * C_VV + cloud * C_PL, vapour * R_V
     return (gas * C_V - R_D * water_capacity) / (C_P * (C_V + water_capacity))
 
 
-def condense(theta: np.ndarray, exner: np.ndarray, vapour: np.ndarray, cloud: np.ndarray) -> None:
-    """Bring the air to saturation, or evaporate all its cloud, in place and at fixed density and energy."""
+@part
+def condensation(theta: Any, exner: Any, vapour: Any, cloud: Any) -> tuple[Any, Any]:
+    """The new θ, and the vapour that condenses, when air reaches saturation or loses all its cloud.
+
+    Density and energy stay fixed.
+    """
     gas, capacity = R_D + R_V * vapour, C_V + C_VV * vapour + C_PL * cloud
     before = theta * exner * R_D / gas
     release, vapour_volume = latent_heat(before) - R_V * before, gas * before / (R_V * pressure_of(exner))
-    amount, temperature = np.zeros_like(theta), before
+    amount, temperature = 0 * theta, before
     for _ in range(3):  # Newton's method. The count is fixed, so that no result depends on the partition.
-        saturated = saturation_pressure(temperature) * vapour_volume / temperature
-        slope = _TETENS[1] * (T_0 - _TETENS[2]) / (temperature - _TETENS[2]) ** 2 - 1 / temperature
-        amount += (vapour - amount - saturated) / (1 + saturated * slope * release / capacity)
-        np.maximum(np.minimum(amount, vapour), -cloud, out=amount)
+        coldness, beyond = 1 / temperature, temperature - _TETENS[2]
+        saturated = saturation_pressure(temperature) * vapour_volume * coldness
+        slope = _TETENS[1] * (T_0 - _TETENS[2]) / (beyond * beyond) - coldness
+        amount = amount + (vapour - amount - saturated) * capacity / (capacity + saturated * slope * release)
+        amount = larger(-cloud, smaller(vapour, amount))
         temperature = before + amount * release / (capacity + (C_PL - C_VV) * amount)
-    theta *= ((1 - R_V * amount / gas) * (temperature / before)) ** (C_V / C_P)
-    vapour -= amount
-    cloud += amount
+    return theta * ((1 - R_V * amount / gas) * (temperature / before)) ** (C_V / C_P), amount

@@ -1,14 +1,79 @@
 """What vapour and cloud add to the model. They lie in θ's space, where they heat it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ..mesh.connectivity import Connectivity
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError
+from ..runtime.kernel import kernel
+from ..runtime.lanes import layers
 from ..runtime.ranges import ranges
-from ..spaces.field import Field, LocalArray, volume_weights
-from ..transport.tracers import shifted
-from . import moist_air
-from .thermodynamics import C_V, GRAVITY, cell_mean, exner
+from ..spaces.faces import Faces
+from ..spaces.field import Field, volume_weights
+from ..spaces.local import LocalArray
+from .moist_air import (
+    C_PL,
+    EPSILON,
+    R_V,
+    condensation,
+    expansion_coefficient,
+    latent_heat,
+    pressure_of,
+    solve_temperature,
+    theta_e,
+    vapour_share,
+)
+from .thermodynamics import C_V, GRAVITY, find_exner
+
+
+class _Air(NamedTuple):
+    """At θ's owned nodes; (columns, levels)."""
+
+    theta: np.ndarray
+    vapour: np.ndarray
+    cloud: np.ndarray
+    heating: np.ndarray
+
+
+@kernel
+def _add_heating(mesh: Connectivity, air: _Air, volumes: np.ndarray, wind: Faces, dt: float, out: np.ndarray) -> None:
+    for cell in range(len(volumes)):
+        for k in layers(out.shape[-1]):
+            outflow = wind.levels[cell, k + 1] - wind.levels[cell, k - 1]  # of the layers below and above
+            for side in range(2 * len(mesh.axes)):
+                facet = mesh.facets[cell, side]
+                outflow += mesh.outward[cell, side] * (wind.sides[facet, k - 1] + wind.sides[facet, k])
+            coefficient = expansion_coefficient(air.vapour[cell, k], air.cloud[cell, k])
+            out[cell, k] += dt * (
+                air.heating[cell, k] - coefficient * air.theta[cell, k] * 0.5 * outflow / volumes[cell, k]
+            )
+
+
+@kernel
+def _condense(air: _Air, pressure: np.ndarray, dt: float) -> None:
+    for cell in range(len(pressure)):
+        for k in layers(pressure.shape[-1]):
+            before, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
+            after, amount = condensation(before, pressure[cell, k], vapour, cloud)
+            air.theta[cell, k], air.heating[cell, k] = after, (after - before) * (1 / dt)
+            air.vapour[cell, k], air.cloud[cell, k] = vapour - amount, cloud + amount
+
+
+@kernel
+def _survey(
+    air: _Air, pressure: np.ndarray, masses: np.ndarray, heights: np.ndarray, energy: np.ndarray, out: np.ndarray
+) -> None:
+    """θ_e goes to `out`. What the formula for dry air leaves out is added to each level's `energy`."""
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            vapour, cloud = air.vapour[cell, k], air.cloud[cell, k]
+            temperature = air.theta[cell, k] * pressure[cell, k] / (1 + vapour * (1 / EPSILON))
+            out[cell, k] = theta_e(temperature, pressure_of(pressure[cell, k]), vapour, cloud)
+            specific = (vapour + cloud) * (C_PL * temperature + GRAVITY * heights[cell, k])
+            specific += vapour * (latent_heat(temperature) - (R_V + C_V / EPSILON) * temperature)
+            energy[k] += 0.5 * (masses[cell, k - 1] + masses[cell, k]) * specific
 
 
 def on_levels(mesh: Mesh, values: np.ndarray) -> np.ndarray:
@@ -26,32 +91,31 @@ class Moisture:
 
     def __init__(self, rho: Field, theta: Field, vapour: Field, cloud: Field) -> None:
         self.vapour, self.cloud, self._mesh = vapour, cloud, rho.mesh
-        self._rho, self._theta, self._vapour, self._cloud = (
-            field.views[0][: rho.mesh.columns] for field in (rho, theta, vapour, cloud)
-        )
         # The latest step's latent heating of θ, in K/s. The next step assumes it, or else rising air would
         # feel the dry stratification for half of each step. Condensation then makes up the difference.
         self.heating = Field(rho.mesh, "theta")
-        self._theta_e_at_rest = self._theta_e()
+        self._rho, *air = (field.views[0][: rho.mesh.columns] for field in (rho, theta, vapour, cloud, self.heating))
+        self._air, self._in_layers = _Air(*air), np.zeros_like(self._rho)
+        self._heights = rho.mesh.raised(rho.mesh.levels)[: None if rho.mesh.has_terrain else 1].copy()
+        self._theta_e_at_rest: np.ndarray | float = 0.0
+        self._theta_e_at_rest = self.measure()[0].owned
 
     def _exner(self) -> np.ndarray:
         """Π is smoother than ρ, so Π is what is interpolated to θ's nodes."""
-        return on_levels(self._mesh, exner(self._rho, cell_mean(self._theta)))
+        find_exner(self._rho, self._air.theta, self._in_layers)
+        return on_levels(self._mesh, self._in_layers)
 
-    def _theta_e(self) -> np.ndarray:
-        pressure = self._exner()
-        temperature = self._theta * pressure / (1 + self._vapour / moist_air.EPSILON)
-        return moist_air.theta_e(temperature, moist_air.pressure_of(pressure), self._vapour, self._cloud)
-
-    def theta_e_prime(self) -> Field:
-        """θ_e less the background's, in K."""
-        field = Field(self._mesh, "theta")
-        field.owned[:] = (self._theta_e() - self._theta_e_at_rest).ravel()
-        return field
+    def measure(self) -> tuple[Field, float]:
+        """θ_e less the background's, in K, and the energy in J on this rank that the formula for dry air leaves out."""
+        mesh, field, energy = self._mesh, Field(self._mesh, "theta"), np.zeros(self._mesh.layers + 1)
+        masses = self._rho * volume_weights(mesh, "rho")
+        _survey(self._air, self._exner(), masses, self._heights, energy, field.views[0][: mesh.columns])
+        field.owned -= self._theta_e_at_rest
+        return field, float(energy.sum())
 
     def require_possible(self) -> None:
         """Collective."""
-        for name, value in ranges(self._mesh.comm, {"vapour": self._vapour, "cloud": self._cloud}).items():
+        for name, value in ranges(self._mesh.comm, {"vapour": self._air.vapour, "cloud": self._air.cloud}).items():
             if value < 0:
                 raise InputError(
                     f"the initial {name[:-4]} falls to {value:g} kg/kg, and moisture cannot be negative. If a "
@@ -60,44 +124,26 @@ class Moisture:
             if value > 0.1:
                 raise InputError(f"the initial {name[:-4]} reaches {value:g}. Give it in kg/kg, not g/kg.")
 
-    def expansion_rate(self) -> np.ndarray:
-        """-Aθ over the volume of each owned node: times the node's outflow, that is a rate of change of θ."""
-        coefficient = moist_air.expansion_coefficient(self._vapour, self._cloud)
-        return -coefficient * self._theta / volume_weights(self._mesh, "theta")
-
-    def outflow(self, wind: LocalArray) -> np.ndarray:
-        """The volume that leaves the cell round each owned node of θ in a second."""
-        (sides, levels), owned, tables = wind.views, self._mesh.cells.owned, self._mesh.connectivity
-        return shifted(
-            np.einsum("ns,nsk->nk", tables.outward[owned], sides[tables.facets[owned]]) + np.diff(levels[owned])
-        )
+    def add_heating(self, wind: LocalArray, dt: float, start: Field, out: LocalArray) -> None:
+        """Add to `out` the change of θ by `heating`, and by -Aθ ∇·v with the θ of the step's `start`."""
+        air, volumes = self._air._replace(theta=start.views[0]), volume_weights(self._mesh, "theta")
+        _add_heating(self._mesh.connectivity, air, volumes, Faces(*wind.views), dt, out.views[0])
 
     def condense(self, dt: float) -> None:
         """End a step of `dt` seconds, in which `heating` has acted."""
-        heating = self.heating.owned.reshape(self._theta.shape)
-        self._theta -= dt * heating
-        heating[:] = self._theta
-        with np.errstate(all="ignore"):  # The model names a field that is not finite.
-            moist_air.condense(self._theta, self._exner(), self._vapour, self._cloud)
-        heating[:] = (self._theta - heating) / dt
+        theta, _, _, heating = self._air
+        heating *= dt
+        theta -= heating
+        _condense(self._air, self._exner(), dt)
 
     def equilibrate(self) -> None:
         """Share the water between vapour and cloud as saturation demands, at fixed θ_vd and pressure."""
-        pressure, water = self._exner(), self._vapour + self._cloud
-        virtual_temperature, pressure = self._theta * pressure, moist_air.pressure_of(pressure)
+        pressure, water = self._exner(), self._air.vapour + self._air.cloud
+        virtual_temperature, pressure = self._air.theta * pressure, pressure_of(pressure)
 
         def excess(temperature: np.ndarray) -> np.ndarray:
-            vapour = moist_air.vapour_share(temperature, pressure, water)
-            return temperature * (1 + vapour / moist_air.EPSILON) - virtual_temperature
+            vapour = vapour_share(temperature, pressure, water)
+            return temperature * (1 + vapour / EPSILON) - virtual_temperature
 
-        self._vapour[:] = moist_air.vapour_share(moist_air.solve_temperature(excess, water.shape), pressure, water)
-        self._cloud[:] = water - self._vapour
-
-    def energy_beyond_dry(self) -> float:
-        """The internal and potential energy in J, on this rank, that the formula for dry air leaves out."""
-        mesh, vapour, water = self._mesh, self._vapour, self._vapour + self._cloud
-        temperature = self._theta * self._exner() / (1 + vapour / moist_air.EPSILON)
-        specific = (moist_air.C_PL * water - C_V * vapour / moist_air.EPSILON) * temperature
-        specific += vapour * (moist_air.latent_heat(temperature) - moist_air.R_V * temperature)
-        specific += water * GRAVITY * mesh.raised(mesh.levels)[: mesh.columns]
-        return float(np.sum(shifted(self._rho * volume_weights(mesh, "rho")) * specific))
+        self._air.vapour[:] = vapour_share(solve_temperature(excess, water.shape), pressure, water)
+        self._air.cloud[:] = water - self._air.vapour

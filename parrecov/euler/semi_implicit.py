@@ -4,25 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..runtime.arrays import add_difference, add_multiple
 from ..runtime.errors import InputError, require_count, require_positive
-from ..runtime.solvers import solve
-from ..runtime.startup import PETSc
 from ..runtime.timers import timers
-from ..spaces.faces import wall_faces
-from ..spaces.field import Field, refresh
-from ..spaces.injection import inject
-from ..spaces.projection import mass_solver, project_a, velocity_moments
+from ..spaces.faces import wall_indices
+from ..spaces.field import Field
+from ..spaces.local import LocalArray, refresh
+from ..spaces.mass import NO_DRAG, lumped_mass
+from ..spaces.mass_solver import MassSolver
+from ..spaces.projection import Projection
 from ..spaces.slopes import make_flux_moments, make_fluxes, make_velocity
-from ..transport.mass_flux import MassFlux
-from ..transport.scheme import RecoveredScheme, Transported, lift_error
+from ..transport.mass_flux import Crossings, add_centred_crossings
+from ..transport.scheme import RecoveredScheme, Transported, lifted
 from ..transport.tracers import Tracers
 from ..transport.upwind import courant_number
-from .forcing import add_forcing
 from .hydrostatic import Hydrostatic
-from .inertia import Inertia
 from .linear_solver import LinearSolver
 from .moisture import Moisture
+from .momentum import Force, Momentum
 from .sponge import Sponge
+from .thermodynamics import find_exner
 
 DEFAULT_SOLVER_RTOL = 1e-4
 
@@ -49,7 +50,7 @@ class Settings:
 class SemiImplicit:
     """Steps the `state` (v, ρ, θ) and its `tracers` in place, with S linearised about `background`. Collective.
 
-    During a step the velocity holds fluxes, and only its transport sees w itself.
+    During a step the velocity holds the fluxes vⁿ, and its change is kept apart. Only its transport sees w itself.
     """
 
     def __init__(
@@ -61,136 +62,144 @@ class SemiImplicit:
         sponge: Sponge | None,
         settings: Settings,
     ) -> None:
-        self._state, self._tracers, self._moisture = state, tracers, moisture
-        self._background, self._settings = background, settings
+        self._tracers, self._moisture, self._background, self._settings = tracers, moisture, background, settings
         self.velocity, self.rho, self.theta = state
         self.courant = 0.0  # of the latest advecting wind
         self.iterations = 0  # of the solver S, in the latest step
-        self._inertia = Inertia(self.rho.mesh, sponge)
-        self._mass_solver = mass_solver(self._inertia.mass, "mass_", settings.solver_rtol)
-        self._forced, self._residuals = ([field.copy() for field in state] for _ in range(2))
-        self._previous, self._wind, self._explicit, self._transported = (self.velocity.copy() for _ in range(4))
+        mesh, self._dt = self.rho.mesh, 0.0
+        self._drag = sponge.rates(mesh)[: None if mesh.has_terrain else 1] * lumped_mass(mesh)[1] if sponge else NO_DRAG
+        self._momentum = Momentum(mesh)
+        self._mass_solver = MassSolver(self._momentum.mass, "mass_", settings.solver_rtol)
+        self._solver = LinearSolver(background, self._momentum, settings.solver_rtol)
+        self._change, self._wind, self._explicit, self._known = (LocalArray(mesh, "velocity") for _ in range(4))
+        self._residuals = [LocalArray(mesh, "rho"), LocalArray(mesh, "theta")]
+        self._pressure = np.zeros_like(self.rho.views[0])
         # The total water at the start of the step, and an estimate of it at the end, for its weight alone
-        self._water = [Field(self.rho.mesh, "theta") for _ in range(2 if moisture else 0)]
-        self._expansion: np.ndarray | float = 0.0
+        self._water = [Field(mesh, "theta") for _ in range(2 if moisture else 0)]
+        self._loaded_theta = np.zeros_like(self.theta.views[0]) if moisture else self.theta.views[0]
 
-        velocity, rho, theta = self._forced
         # Over terrain a level wind crosses the layers, and θ̄ changes along them. The two cancel only if the
         # lift has θ̄ right at each node; if not, the mesh's ripples show in w (Klemp, Skamarock and Fuhrer, 2003).
-        correction = lift_error(background.theta, background.at_corners().theta) if rho.mesh.has_terrain else None
+        correction = background.at_corners().theta - lifted(Transported(background.theta)) if mesh.has_terrain else None
+        velocity, rho, theta = self._forced = [field.copy() for field in state]
         members = Transported(velocity), Transported(rho, conservative=True), Transported(theta, correction=correction)
-        self.scheme = RecoveredScheme([*members, *map(Transported, self._water[:1])])
-        self._walls = np.flatnonzero(wall_faces(self.rho.mesh))
-        self._solver: LinearSolver  # made by `prepare`
-        self._dt: float | None = None
+        self._scheme = RecoveredScheme([*members, *map(Transported, self._water[:1])])
+        self._projections = [
+            Projection(q.space, "A", q.data) for q in (self._known, *self._residuals, *self._water[1:])
+        ]
 
     def prepare(self, dt: float) -> None:
         """Set up the solver for steps of `dt` seconds."""
-        if dt == self._dt:
-            return
-        is_first = self._dt is None
-        if not is_first:  # Free the old solver before making the new one.
-            del self._solver
-            self._dt = None
-            PETSc.garbage_cleanup(self.rho.mesh.comm)
-        settings = self._settings
-        mass, lumped = self._inertia.implicit(dt)
-        self._solver = LinearSolver(self._background, mass, lumped, settings.off_centring * dt, settings.solver_rtol)
-        self._dt = dt
-        if is_first:  # Compile the kernels now, so that no step's time includes that.
-            self.scheme.lift()
-            self._advect(dt, None)
-            courant_number(self._wind, dt)
+        if dt != self._dt:
+            self._dt, self._momentum.drag = 0.0, dt * self._drag
+            self._solver.prepare(self._settings.off_centring * dt)
+            self._dt = dt
 
     def courant_rate(self) -> float:
         """The Courant number of the velocity as it is now, for a step of 1 s."""
         self._wind.data[:] = self.velocity.data
         refresh(self._wind)
-        make_fluxes(self._wind)
-        self._wind.data[self._walls] = 0
+        self._make_closed_fluxes(self._wind)
         return courant_number(self._wind, 1.0)
+
+    def _make_closed_fluxes(self, velocity: LocalArray) -> None:
+        make_fluxes(velocity)
+        velocity.data[wall_indices(velocity.mesh)] = 0
 
     def step(self, dt: float) -> None:
         """Take a step of the `dt` that was prepared."""
-        settings, alpha = self._settings, self._settings.off_centring
-        refresh(*self._state)
-        make_fluxes(self.velocity)
-        self.velocity.data[self._walls] = 0
-        self._previous.data[:] = self.velocity.data
-        self.iterations = 0
-        self._tracers.begin()
-        if self._moisture:
-            self._begin_moist_step(self._moisture)
+        settings, alpha, velocity = self._settings, self._settings.off_centring, self.velocity
+        estimate, self.iterations = [self._change, self.rho, self.theta], 0
+        self._begin()
         with timers("forcing"):
-            self._force_explicitly((1 - alpha) * dt)
+            forcing = self._forcing((1 - alpha) * dt)
+            self._force_explicitly(forcing)
         with timers("transport"):
-            self.scheme.lift()
+            self._scheme.recover()
         for outer in range(settings.outer):
             with timers("transport"):
-                self._wind.data[:] = alpha * self.velocity.data + (1 - alpha) * self._previous.data
+                wind = self._find_wind(alpha) if outer else velocity
                 is_last = outer == settings.outer - 1
-                self._advect(dt, self._tracers.flux if is_last else None)
+                self._advect(wind, dt, self._tracers.flux if is_last else None)
                 if is_last:
-                    self.courant = courant_number(self._wind, dt)
+                    self.courant = courant_number(wind, dt)
             for inner in range(settings.inner):
+                is_first = outer == inner == 0
                 with timers("forcing"):
-                    self._find_momentum_residual(alpha, dt)
+                    forcing = self._forcing(alpha * dt, same_pressure=is_first)
                 with timers("solve"):
                     # The first solve uses up the residuals of ρ and θ; a second use would be unstable.
+                    residuals = [] if inner else self._residuals
                     self.iterations += self._solver.correct(
-                        self._residuals, self._state, first=outer == inner == 0, scalars=inner == 0
+                        self._known.owned, forcing, residuals, estimate, first=is_first
                     )
         if self._tracers.flux:
-            # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was last used.
-            self._wind.data[:] = alpha * self.velocity.data + (1 - alpha) * self._previous.data - self._wind.data
-            at_rest = self._background.rho
-            self._tracers.flux.add(inject(at_rest.space, at_rest.data), self._wind, dt, upwind=False)
-            self._tracers.move()
-        make_velocity(self.velocity)
-
-    def _begin_moist_step(self, moisture: Moisture) -> None:
-        for water in self._water:
-            np.add(moisture.vapour.owned, moisture.cloud.owned, out=water.owned)
-        refresh(self._water[1])
-        self._expansion = moisture.expansion_rate()
-
-    def _force_explicitly(self, duration: float) -> None:
-        """χ* = χⁿ + (1 - α)Δt F(χⁿ). Also keeps M v*, in which the mass solver's error has no part."""
-        self._explicit.data.fill(0.0)
-        add_forcing(duration, self.rho, self.theta, self._explicit, *self._water[1:])
-        self._explicit.vector.stateIncrease()  # PETSc may have kept its norm.
-        velocity, rho, theta = self._forced
-        solve(self._mass_solver, self._explicit.vector, velocity.vector)
-        velocity.owned += self.velocity.owned
+            self._move_tracers(wind, alpha, dt, self._tracers.flux)
+        velocity.data += self._change.data
         make_velocity(velocity)
-        rho.owned[:], theta.owned[:] = self.rho.owned, self.theta.owned
 
-    def _advect(self, dt: float, mass_flux: MassFlux | None) -> None:
-        """χ_p = P A J χ*, as M(v_p - vⁿ) and the residuals of ρ and θ."""
-        velocity_change, *changes = self.scheme.advect(self._wind, dt, mass_flux)
-        velocity_moments(self.velocity.space, velocity_change, self._transported.data)
-        make_flux_moments(self._transported)
-        self._transported.data[self._walls] = 0
-        self._transported.owned += self._explicit.owned
-        for change, forced, latest, residual in zip(
-            changes[:2], self._forced[1:], self._state[1:], self._residuals[1:], strict=True
-        ):
-            project_a(residual.space, change, residual.data)
-            residual.owned += forced.owned - latest.owned
+    def _begin(self) -> None:
+        self._tracers.begin()
         if self._moisture:
-            expansion = (self._expansion * self._moisture.outflow(self._wind)).ravel()
-            self._residuals[2].owned += dt * (expansion + self._moisture.heating.owned)
-            before, after = self._water
-            project_a(after.space, changes[2], after.data)
-            after.owned += before.owned
-            refresh(after)
+            np.add(self._moisture.vapour.owned, self._moisture.cloud.owned, out=self._water[0].owned)
+        refresh(self.velocity, self.rho, self.theta, *self._water[:1])
+        self._make_closed_fluxes(self.velocity)
+        self._change.data.fill(0.0)
+        for copy, field in zip(
+            [*self._forced[1:], *self._water[1:]], [self.rho, self.theta, *self._water], strict=False
+        ):
+            copy.data[:] = field.data
 
-    def _find_momentum_residual(self, alpha: float, dt: float) -> None:
-        """M(v_p + αΔt F - μΔt w - v), for the latest estimate of the new state."""
-        residual, work = self._residuals[0], self._forced[0]  # v* is not needed once it is lifted.
-        np.subtract(self._previous.owned, self.velocity.owned, out=work.owned)
-        self._inertia.mass.multAdd(work.vector, self._transported.vector, residual.vector)
-        if self._inertia.drag is not None:
-            np.multiply(self.velocity.owned, -dt, out=work.owned)
-            self._inertia.drag.multAdd(work.vector, residual.vector, residual.vector)
-        add_forcing(alpha * dt, self.rho, self.theta, residual, *self._water[1:])
+    def _find_wind(self, alpha: float) -> LocalArray:
+        """ū = vⁿ + α (v - vⁿ)."""
+        add_multiple(self.velocity.data, alpha, self._change.data, self._wind.data)
+        return self._wind
+
+    def _forcing(self, duration: float, *, same_pressure: bool = False) -> Force:
+        """That of the latest estimate of the state, until the next call."""
+        if not same_pressure:
+            find_exner(self.rho.views[0], self.theta.views[0], self._pressure)
+        if self._moisture:
+            np.add(self._water[1].views[0], 1, out=self._loaded_theta)
+            np.divide(self.theta.views[0], self._loaded_theta, out=self._loaded_theta)
+        return Force(duration, self._loaded_theta, self._pressure)
+
+    def _force_explicitly(self, forcing: Force) -> None:
+        """v* = vⁿ + (1 - α)Δt F. Also keeps M (v* - vⁿ) - μΔt M wⁿ, in which the mass solver's error has no part."""
+        forced, explicit, mass = self._forced[0], self._explicit.owned, self._momentum.mass
+        self._momentum.total(explicit, [forcing], gravity=True)
+        self._mass_solver.solve(explicit, forced.owned)
+        forced.owned += self.velocity.owned
+        refresh(forced)
+        make_velocity(forced)
+        if len(self._drag):
+            explicit += mass.times(self.velocity)
+            explicit -= mass.times(self.velocity, self._momentum.drag)
+
+    def _advect(self, wind: LocalArray, dt: float, crossings: Crossings | None) -> None:
+        """χ_p = P A J χ*, as what is known of v's residual, and the residuals of ρ and θ."""
+        for projection in self._projections:
+            projection.begin()
+        self._scheme.advect(wind, dt, [target for each in self._projections for target in each.targets], crossings)
+        self._projections[0].finish_moments()
+        make_flux_moments(self._known)
+        self._known.data[wall_indices(wind.mesh)] = 0
+        self._known.owned += self._explicit.owned
+        for projection in self._projections[1:]:
+            projection.finish()
+        if wind is not self.velocity:  # Until then the latest estimate is χⁿ itself.
+            for residual, start, latest in zip(self._residuals, self._forced[1:], (self.rho, self.theta), strict=True):
+                add_difference(start.owned, latest.owned, residual.owned)
+        if self._moisture:
+            self._moisture.add_heating(wind, dt, self._forced[2], self._residuals[1])
+            self._water[1].owned += self._water[0].owned
+            refresh(self._water[1])
+
+    def _move_tracers(self, wind: LocalArray, alpha: float, dt: float, crossings: Crossings) -> None:
+        # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was last used.
+        with timers("tracers"):
+            moved = self._known
+            add_multiple(self.velocity.data, alpha, self._change.data, moved.data)
+            moved.data -= wind.data
+            add_centred_crossings(self._background.rho, moved, dt, crossings)
+        self._tracers.move()

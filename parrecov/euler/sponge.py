@@ -23,10 +23,8 @@ class Sponge:
         object.__setattr__(self, "rate", require_positive("a sponge's rate", self.rate))
 
     def rates(self, mesh: Mesh) -> np.ndarray:
-        """μ on all local faces, laid out like a velocity."""
+        """μ on the local levels; shape (cells, levels)."""
         if self.bottom >= (lid := mesh.levels[-1]):
             raise InputError(f"the sponge begins at {self.bottom:g} m, and the lid is at {lid:g} m. Begin it lower.")
         depth = np.maximum(mesh.raised(mesh.levels) - self.bottom, 0) / (lid - self.bottom)
-        return np.concatenate(
-            [np.zeros(len(mesh.facets) * mesh.layers), self.rate * np.sin(np.pi / 2 * depth).ravel() ** 2]
-        )
+        return self.rate * np.sin(np.pi / 2 * depth) ** 2

@@ -1,6 +1,12 @@
 """Constants and the equation of state of dry air, with the paper's values."""
 
+from typing import Any
+
 import numpy as np
+
+from ..runtime import elementary  # noqa: F401  (gives kernels their powers)
+from ..runtime.kernel import kernel, part
+from ..runtime.lanes import layers
 
 GRAVITY = 9.81  # m/s²
 C_P = 1004.5  # J/(kg K)
@@ -15,10 +21,18 @@ def cell_mean(theta: np.ndarray) -> np.ndarray:
     return 0.5 * (theta[..., 1:] + theta[..., :-1])
 
 
-def exner(rho: np.ndarray, cell_theta: np.ndarray) -> np.ndarray:
+@part
+def exner(rho: Any, cell_theta: Any) -> Any:
     """The Exner pressure Π from density (kg/m³) and θ (K). It is NaN where ρθ is negative."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        return (R_D / P_0 * rho * cell_theta) ** EXNER_POWER
+    return (R_D / P_0 * rho * cell_theta) ** EXNER_POWER
+
+
+@kernel
+def find_exner(rho: np.ndarray, theta: np.ndarray, out: np.ndarray) -> None:
+    """Π in as many columns as `out` (columns, layers) has, with θ on levels."""
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            out[cell, k] = exner(rho[cell, k], 0.5 * (theta[cell, k] + theta[cell, k + 1]))
 
 
 def density(pressure: np.ndarray, cell_theta: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ class Geometry(NamedTuple):
     """Metric terms for kernels. `components` counts the base mesh's Cartesian coordinates."""
 
     thickness: np.ndarray  # (layers,) in m: a cell's volume over its `area`
+    per_metre: np.ndarray  # one over that
     area: np.ndarray  # (cells,): that of the base cell, times the squeeze
     mass: np.ndarray  # (cells, corners, corners): M, the base cell's mass matrix for DG1
     mean: np.ndarray  # (cells, corners): the weights of the corners in the cell's mean
@@ -92,5 +93,5 @@ def measure(coordinates: np.ndarray, relief: np.ndarray, outward: np.ndarray, th
     basis = contract(contract(np.linalg.inv(plan_mass), unit_mass), piola.reshape(len(piola), len(corners), -1))
 
     inverse_mass, basis = contract(np.linalg.inv(mass), unit_mass), basis.reshape(piola.shape)
-    tables = thickness, area, mass, mass.sum(axis=2) / area[:, None], inverse_mass, normals, basis
+    tables = thickness, 1 / thickness, area, mass, mass.sum(axis=2) / area[:, None], inverse_mass, normals, basis
     return Geometry(*map(np.ascontiguousarray, tables))

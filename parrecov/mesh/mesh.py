@@ -11,7 +11,7 @@ from ..runtime.ranges import ranges
 from ..runtime.startup import PETSc
 from .connectivity import connect
 from .geometry import area_elements, contract, measure, shape_functions, unit_corners
-from .plex import BaseCells, distribute, send_rows
+from .plex import BaseCells, Points, distribute, send_rows
 
 Result = TypeVar("Result")
 
@@ -59,7 +59,7 @@ class Mesh:
         self.coordinates, self.ground = base.coordinates, base.ground
         self.centre_ground = self.ground.mean(axis=1)
         self.has_terrain = bool(comm.allreduce(int(self.ground.any())))
-        self.connectivity, self.walls = connect(base, self.facets, self.vertices, self._from_owners)
+        self.connectivity, self.walls = connect(base, self.facets, self.vertices, self.from_owners)
         thickness = np.diff(levels)
         if self.extruded:  # The mean of r²/a² over each layer, which is 1 unless this is a shell
             thickness = thickness * (self.widening(self.heights) ** 2 + (thickness / self.radius) ** 2 / 12)
@@ -78,10 +78,12 @@ class Mesh:
         self.near = np.isin(vertices, vertices[: self.columns]).any(axis=1)
         self.shared: dict[Any, Any] = {}  # see `once_per_mesh`
 
-    def _from_owners(self, table: np.ndarray) -> np.ndarray:
+    def from_owners(self, table: np.ndarray, points: Points | None = None) -> np.ndarray:
+        """`table`, by cell or by `points`, with each ghost's row taken from its owner. Collective."""
+        places = (points or self.cells).plex_points
         by_point = np.zeros((self.plex.getChart()[1], *table.shape[1:]), table.dtype)
-        by_point[self.cells.plex_points] = table
-        return send_rows(self.plex.getPointSF(), by_point, by_point.copy())[self.cells.plex_points]
+        by_point[places] = table
+        return send_rows(self.plex.getPointSF(), by_point, by_point.copy())[places]
 
     def widening(self, heights: np.ndarray) -> np.ndarray:
         """How much longer a horizontal line is at `heights` than on the base mesh."""

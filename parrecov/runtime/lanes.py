@@ -5,6 +5,7 @@ WIDTH consecutive layers, and ``q[cell, k]`` is their values, on which arithmeti
 
 * ``k`` (or ``k + 1``, ``k - 1``) indexes the last axis of a float64 array, which must be contiguous.
 * Lanes beyond either end of that axis read as zero and are not written.
+* A first axis of length one serves for any index, as in numpy's broadcasting.
 
 LLVM's own vectoriser gives up on these kernels, because it cannot tell their many arrays apart.
 """
@@ -13,6 +14,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
@@ -22,7 +24,7 @@ from numba.extending import intrinsic, lower_builtin, lower_cast, models, overlo
 _HAS_AVX512 = bool(binding.get_host_cpu_features().get("avx512f"))
 WIDTH = 8 if _HAS_AVX512 else 4
 _INDEX, _INT32 = ir.IntType(64), ir.IntType(32)
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_VECTOR, _BITS, _WORDS = (ir.VectorType(kind, WIDTH) for kind in (ir.DoubleType(), _INDEX, _INT32))
 
 
 class Lanes(types.Type):
@@ -74,7 +76,7 @@ def scratch(typing: Any) -> Any:
 
 def _repeat(builder: Any, value: Any) -> Any:
     vector = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INT32(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, WIDTH)(None))
+    return builder.shuffle_vector(vector, vector, _WORDS(None))
 
 
 @lower_cast(types.Number, Lanes)
@@ -86,6 +88,39 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any)
 def spread(typing: Any, value: Any) -> Any:
     """The same number in every lane."""
     return _lanes(value), lambda context, builder, _, arguments: context.cast(builder, arguments[0], value, _lanes)
+
+
+@intrinsic
+def where_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where `test` is above zero, and `otherwise` in the rest."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, a, b = (context.cast(builder, v, t, _lanes) for v, t in zip(arguments, signature.args, strict=True))
+        return builder.select(builder.fcmp_ordered(">", x, _VECTOR(None)), a, b)
+
+    return _lanes(test, then, otherwise), generate
+
+
+@intrinsic
+def exponent(typing: Any, value: Any) -> Any:
+    """The whole part of log₂ of a positive number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(arguments[0], _BITS), _BITS([52] * WIDTH))
+        return builder.sitofp(builder.trunc(builder.sub(biased, _BITS([1023] * WIDTH)), _WORDS), _VECTOR)
+
+    return _lanes(_lanes), generate
+
+
+@intrinsic
+def power_of_two(typing: Any, value: Any) -> Any:
+    """2ⁿ, for a whole number n from -1022 to 1023."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.fadd(arguments[0], _VECTOR([2.0**52 + 1023] * WIDTH))  # Its last bits are n + 1023.
+        return builder.bitcast(builder.shl(builder.bitcast(biased, _BITS), _BITS([52] * WIDTH)), _VECTOR)
+
+    return _lanes(_lanes), generate
 
 
 def _define(operations: list[Any], result: Any, patterns: list[tuple[Any, ...]], emit: Callable[..., Any]) -> None:
@@ -109,12 +144,12 @@ def _define(operations: list[Any], result: Any, patterns: list[tuple[Any, ...]],
 
 def larger(a: Any, b: Any) -> Any:
     """The maximum, lane by lane."""
-    return max(a, b)
+    return np.maximum(a, b)
 
 
 def smaller(a: Any, b: Any) -> Any:
     """The minimum, lane by lane."""
-    return min(a, b)
+    return np.minimum(a, b)
 
 
 _MIXED = [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]
@@ -138,9 +173,13 @@ def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple
     address = builder.bitcast(array.data, ir.IntType(8).as_pointer())
     for axis, index in enumerate(leading):
         position = context.cast(builder, index, index_type[axis], types.int64)
-        address = builder.gep(address, [builder.mul(position, builder.extract_value(array.strides, axis))])
+        stride = builder.extract_value(array.strides, axis)
+        if axis == 0:
+            is_single = builder.icmp_signed("==", builder.extract_value(array.shape, 0), _INDEX(1))
+            stride = builder.select(is_single, _INDEX(0), stride)
+        address = builder.gep(address, [builder.mul(position, stride)])
     address = builder.gep(address, [builder.mul(first, _INDEX(8))])
-    indices = builder.add(_repeat(builder, first), ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH))))
+    indices = builder.add(_repeat(builder, first), _BITS(list(range(WIDTH))))
     inside = builder.icmp_unsigned("<", indices, _repeat(builder, builder.extract_value(array.shape, len(leading))))
     return builder.bitcast(address, _VECTOR.as_pointer()), inside
 

@@ -2,8 +2,10 @@
 
 import ctypes
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from .ending import ending
 from .errors import InputError, RunError
@@ -11,6 +13,44 @@ from .startup import PETSc, split_arguments
 
 # PETSc reads these only when it needs them, often as it shuts down.
 _READ_LATE = ("-log_", "-options_", "-malloc_", "-memory_", "-objects_", "-citations", "-mpi_", "-on_error_")
+
+Action = Callable[[np.ndarray, np.ndarray], Any]  # from a vector's owned values to another's
+
+
+class _Shell:
+    """A matrix or a preconditioner that PETSc knows only by its action."""
+
+    def __init__(self, action: Action) -> None:
+        self._action = action
+
+    def mult(self, owner: Any, x: Any, y: Any) -> None:
+        with y as out:
+            self._action(x.array_r, out)
+
+    apply = mult
+
+    def view(self, owner: Any, viewer: Any) -> None:
+        if viewer.getType() == "ascii":
+            viewer.printfASCII(f"  {getattr(self._action, '__qualname__', type(self._action).__name__)}\n")
+
+
+def shell_matrix(comm: Any, rows: int, columns: int, action: Action) -> Any:
+    """A Mat with so many rows and columns on this rank. Collective."""
+    matrix = PETSc.Mat().createPython([(rows, None), (columns, None)], _Shell(action), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def has_users_preconditioner(prefix: str) -> bool:
+    return bool(PETSc.Options(prefix).hasName("pc_type"))
+
+
+def use_preconditioner(solver: Any, action: Action) -> None:
+    """Make `action` the preconditioner of a KSP, unless the user has chosen one. Collective."""
+    if not has_users_preconditioner(solver.getOptionsPrefix()):
+        solver.pc.setType("python")
+        solver.pc.setPythonContext(_Shell(action))
+        solver.pc.setUp()
 
 
 def krylov_solver(

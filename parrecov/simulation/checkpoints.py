@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from ..runtime.errors import InputError, RunError, on_first_rank
-from ..spaces.field import LocalArray
+from ..spaces.local import LocalArray
 from ..version import CHECKPOINTS, FORMAT_VERSION, __version__
 from .checksums import checksum, fingerprint
 from .folder import RunFolder, writing

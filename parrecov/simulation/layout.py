@@ -8,7 +8,7 @@ import numpy as np
 from ..mesh.geometry import unit_corners
 from ..mesh.mesh import Mesh
 from ..mesh.plex import Points
-from ..spaces.faces import face_areas
+from ..spaces.faces import normal_speeds
 from ..spaces.field import Field
 from .hdf5 import Distributed
 
@@ -51,7 +51,9 @@ def variables(fields: dict[str, Field]) -> dict[str, tuple[Staggering, np.ndarra
         if field.space.name != "velocity":
             found[name] = staggering(mesh, "z" if field.space.name == "rho" else "z_face"), field.views[0]
             continue
-        sides, w = field.space.views(field.data / face_areas(mesh))
+        speeds = np.zeros(field.space.size)
+        speeds[field.space.owned] = normal_speeds(mesh, field.owned)
+        sides, w = field.space.views(speeds)
         if mesh.grid:
             found |= {"uv"[axis]: (staggering(mesh, "z", axis), sides) for axis in range(mesh.dimension)}
         else:

@@ -2,7 +2,8 @@
 
 from typing import Any, Protocol
 
-from ..spaces.field import Field, LocalArray
+from ..spaces.field import Field
+from ..spaces.local import LocalArray
 
 
 class Model(Protocol):

@@ -1,11 +1,54 @@
 """The faces that carry the velocity: their areas, their walls, and the cells on either side."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..mesh.mesh import Mesh, once_per_mesh
+from ..runtime.kernel import kernel
+from ..runtime.lanes import layers
+
+
+class Faces(NamedTuple):
+    """Values laid out like a velocity."""
+
+    sides: np.ndarray  # (facets, layers)
+    levels: np.ndarray  # (cells, layers + 1)
+
+
+NO_FACES = Faces(np.zeros((0, 0)), np.zeros((0, 0)))
+
+
+def owned_faces(mesh: Mesh, owned: np.ndarray) -> Faces:
+    """Views of a flat array of owned values."""
+    split = len(owned) - mesh.columns * (mesh.layers + 1)
+    return Faces(owned[:split].reshape(-1, mesh.layers), owned[split:].reshape(mesh.columns, -1))
+
+
+class Scale(NamedTuple):
+    """A factor for each owned face: facets × layers on the sides, and cells × levels on the rest."""
+
+    facets: np.ndarray
+    layers: np.ndarray
+    cells: np.ndarray
+    levels: np.ndarray
+
+    @staticmethod
+    def ones(mesh: Mesh) -> "Scale":
+        facets = mesh.facets.owned.stop - mesh.facets.owned.start
+        return Scale(*map(np.ones, (facets, mesh.layers, mesh.columns, mesh.layers + 1)))
+
+
+@kernel
+def rescale(scale: Scale, values: Faces, out: Faces) -> None:
+    """out = scale × values, on the owned faces."""
+    for facet in range(len(out.sides)):
+        for k in layers(len(scale.layers)):
+            out.sides[facet, k] = scale.facets[facet] * scale.layers[k] * values.sides[facet, k]
+    for cell in range(len(out.levels)):
+        for k in layers(len(scale.levels)):
+            out.levels[cell, k] = scale.cells[cell] * scale.levels[k] * values.levels[cell, k]
 
 
 def by_facet(mesh: Mesh, by_side: np.ndarray) -> np.ndarray:
@@ -17,11 +60,16 @@ def by_facet(mesh: Mesh, by_side: np.ndarray) -> np.ndarray:
 
 
 @once_per_mesh
-def face_areas(mesh: Mesh) -> np.ndarray:
-    """What a velocity's local values are divided by to give m/s: on level ground, the faces' areas."""
-    lengths = by_facet(mesh, np.linalg.norm(mesh.geometry.normals, axis=2))
-    levels = np.repeat(mesh.geometry.area, mesh.layers + 1)
-    return np.concatenate([np.outer(lengths, mesh.geometry.thickness).ravel(), levels])
+def face_areas(mesh: Mesh) -> Scale:
+    """What a velocity's owned values are divided by to give m/s: on level ground, the faces' areas."""
+    lengths = by_facet(mesh, np.linalg.norm(mesh.geometry.normals, axis=2))[mesh.facets.owned]
+    return Scale(lengths, mesh.geometry.thickness, mesh.geometry.area[: mesh.columns], np.ones(mesh.layers + 1))
+
+
+def normal_speeds(mesh: Mesh, owned: np.ndarray) -> np.ndarray:
+    """A velocity's owned values in m/s."""
+    areas = face_areas(mesh)
+    return owned / np.concatenate([np.outer(*areas[:2]).ravel(), np.outer(*areas[2:]).ravel()])
 
 
 @once_per_mesh
@@ -31,15 +79,12 @@ def wall_faces(mesh: Mesh) -> np.ndarray:
     return np.concatenate([np.repeat(by_facet(mesh, mesh.walls), mesh.layers), np.tile(ends, len(mesh.cells))])
 
 
+@once_per_mesh
+def wall_indices(mesh: Mesh) -> np.ndarray:
+    return np.flatnonzero(wall_faces(mesh))
+
+
 def facet_difference(mesh: Mesh) -> Any:
     """The sparse matrix (local facets, local columns) that gives ahead minus behind, and zero on walls."""
     behind, ahead = (sparse.identity(len(mesh.cells), format="csr")[end] for end in mesh.connectivity.facet_cells.T)
     return ahead - behind
-
-
-def face_difference(mesh: Mesh) -> Any:
-    """The same for all local faces and cells."""
-    vertical = sparse.eye(mesh.layers + 1, mesh.layers) - sparse.eye(mesh.layers + 1, mesh.layers, -1)
-    sides = sparse.kron(facet_difference(mesh), sparse.identity(mesh.layers), format="csr")
-    levels = sparse.kron(sparse.identity(len(mesh.cells)), vertical, format="csr")
-    return sparse.diags(1.0 - wall_faces(mesh)) @ sparse.vstack([sides, levels], format="csr")

@@ -1,6 +1,5 @@
 """A function in one of the finite element spaces."""
 
-import functools
 import math
 from typing import Any
 
@@ -10,27 +9,10 @@ from ..mesh.mesh import Mesh, once_per_mesh
 from ..runtime.errors import InputError, require_choice
 from ..runtime.startup import MPI
 from .injection import inject
-from .matrices import owned_vector
+from .local import LocalArray, refresh
 from .previews import gather_preview
-from .projection import project_a, project_b
+from .projection import Projection
 from .sampling import node_positions, project_to_dg1, sample
-from .space import exchange, function_space
-
-
-class LocalArray:
-    """A rank's values in any space: all of them as `data` and `views`, and the `owned` ones alone."""
-
-    def __init__(self, mesh: Mesh, space: str) -> None:
-        self.mesh = mesh
-        self.space = function_space(mesh, space)
-        self.data = np.zeros(self.space.size)  # Ghosts are stale until `refresh`.
-        self.views = self.space.views(self.data)
-        self.owned = self.data[self.space.owned]
-
-    @functools.cached_property
-    def vector(self) -> Any:
-        """The owned values as a PETSc Vec that shares their memory. Collective on first use."""
-        return owned_vector(self.space, self.data)
 
 
 class Field(LocalArray):
@@ -62,7 +44,7 @@ class Field(LocalArray):
         mesh, name, what = self.mesh, self.space.name, "the field's function"
         components = self.space.components if name == "velocity" else 0
         if not at_nodes and (callable(function) or components):
-            project_a(self.space, project_to_dg1(mesh, function, what, components), self.data)
+            Projection(self.space, "A", self.data).apply(project_to_dg1(mesh, function, what, components))
         else:
             self.set_nodes(sample(mesh, function, node_positions(mesh, name), what, components))
 
@@ -71,7 +53,7 @@ class Field(LocalArray):
         if self.space.name in ("rho", "theta"):
             self.owned[:] = components[0].ravel()
         else:
-            project_b(self.space, np.stack(components, axis=1), self.data)
+            Projection(self.space, "B", self.data).apply(np.stack(components, axis=1))
 
     def at_nodes_of(self, space: str) -> list[np.ndarray]:
         """Each component at this rank's `node_positions` of `space`. Not public."""
@@ -82,7 +64,7 @@ class Field(LocalArray):
             return list(q.swapaxes(0, 1).copy())
         parts = [LocalArray(self.mesh, space) for _ in range(q.shape[1])]
         for index, part in enumerate(parts):
-            project_b(part.space, q[:, index : index + 1], part.data)
+            Projection(part.space, "B", part.data).apply(q[:, index : index + 1])
         return [part.views[0][: self.mesh.columns, None] for part in parts]
 
     def copy(self) -> "Field":
@@ -188,11 +170,6 @@ def volume_weights(mesh: Mesh, space: str) -> np.ndarray:
 def component_names(mesh: Mesh) -> str:
     """The letters of a velocity's components."""
     return "uv"[: mesh.dimension] + "w"
-
-
-def refresh(*fields: LocalArray) -> None:
-    """Bring the ghost values of `fields` up to date. Collective."""
-    exchange([(field.space.halo, field.data) for field in fields])
 
 
 def require_same_mesh(first: Any, second: Any) -> None:

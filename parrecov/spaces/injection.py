@@ -1,45 +1,70 @@
 """The injection I of a field into V1. Every DG1 array has shape (cells, components, corners, 2, layers)."""
 
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import kernel
+from ..mesh.mesh import Mesh
+from ..runtime.kernel import kernel, part
 from ..runtime.lanes import layers, spread
 from .space import Space
 
 
+@part
+def horizontal_velocity(
+    mesh: Connectivity, geometry: Geometry, side_flux: np.ndarray, cell: int, component: int, corner: int, k: Any
+) -> Any:
+    """In m/s. It is the same at a cell's bottom and top."""
+    u = spread(0.0)
+    for side in range(2 * len(mesh.axes)):
+        u += geometry.basis[cell, corner, side, component] * side_flux[mesh.facets[cell, side], k]
+    return u * geometry.per_metre[k]
+
+
 @kernel
-def _velocity_at_nodes(
-    mesh: Connectivity, geometry: Geometry, side_flux: np.ndarray, level_flux: np.ndarray, out: np.ndarray
+def _velocity_at_corners(
+    mesh: Connectivity, geometry: Geometry, side_flux: np.ndarray, level_flux: np.ndarray, u: np.ndarray, w: np.ndarray
 ) -> None:
-    vertical = out.shape[1] - 1
-    for cell in range(len(out)):
-        for k in layers(out.shape[-1]):
-            per_metre = 1.0 / geometry.thickness[k]
-            for corner in range(1 << len(mesh.axes)):
-                for component in range(vertical):
-                    u = spread(0.0)
-                    for side in range(2 * len(mesh.axes)):
-                        u += geometry.basis[cell, corner, side, component] * side_flux[mesh.facets[cell, side], k]
-                    out[cell, component, corner, 0, k] = out[cell, component, corner, 1, k] = u * per_metre
-                for top in range(2):
-                    out[cell, vertical, corner, top, k] = level_flux[cell, k + top] * (1 / geometry.area[cell])
+    for cell in range(len(w)):
+        for k in layers(w.shape[-1]):
+            w[cell, k] = level_flux[cell, k] * (1 / geometry.area[cell])
+            for component in range(len(mesh.axes)):
+                for corner in range(1 << len(mesh.axes)):
+                    u[cell, component, corner, k] = horizontal_velocity(
+                        mesh, geometry, side_flux, cell, component, corner, k
+                    )
 
 
-def inject(space: Space, data: np.ndarray, work: np.ndarray | None = None) -> np.ndarray:
-    """The values of a local array at the nodes of DG1, on all local cells.
+def _at_nodes(mesh: Mesh, values: np.ndarray) -> np.ndarray:
+    """Values (cells, layers or levels), as a DG1 view."""
+    column, layer = values.strides
+    shape = len(values), 1, mesh.corners, 2, mesh.layers
+    return as_strided(values, shape, (column, 0, 0, layer * (values.shape[1] - mesh.layers), layer))
 
-    For a scalar this is a view. A velocity's Cartesian components, in m/s, are written to `work`.
+
+class VelocityAtNodes:
+    """The Cartesian components of a velocity in m/s, on all local cells.
+
+    `parts` are the horizontal ones and w as DG1 views, and `w` is also on levels.
     """
-    mesh, views = space.mesh, space.views(data)
-    shape = len(mesh.cells), space.components, mesh.corners, 2, mesh.layers
-    if space.name == "dg1":
-        return views[0]
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh, cells = mesh, len(mesh.cells)
+        self._u = u = np.zeros((cells, mesh.dimension, mesh.corners, mesh.layers))
+        self.w = np.zeros((cells, mesh.layers + 1))
+        self.parts = [as_strided(u, (*u.shape[:3], 2, mesh.layers), (*u.strides[:3], 0, 8)), _at_nodes(mesh, self.w)]
+
+    def update(self, side_flux: np.ndarray, level_flux: np.ndarray) -> list[np.ndarray]:
+        _velocity_at_corners(self._mesh.connectivity, self._mesh.geometry, side_flux, level_flux, self._u, self.w)
+        return self.parts
+
+
+def inject(space: Space, data: np.ndarray) -> np.ndarray:
+    """The values of a local array at the nodes of DG1, on all local cells. For a scalar this is a view."""
+    views = space.views(data)
     if space.name == "velocity":
-        out = np.empty(shape) if work is None else work
-        _velocity_at_nodes(mesh.connectivity, mesh.geometry, *views, out)
-        return out
-    column, layer = views[0].strides
-    return as_strided(views[0], shape, (column, 0, 0, layer if space.name == "theta" else 0, layer))
+        return np.concatenate(VelocityAtNodes(space.mesh).update(*views), axis=1)
+    return views[0] if space.name == "dg1" else _at_nodes(space.mesh, views[0])

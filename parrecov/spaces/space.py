@@ -1,7 +1,6 @@
 """The spaces of the paper's Table 1: where their values lie, and how ghosts get theirs."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..mesh.plex import Points, star_forest
 from ..runtime.startup import MPI, PETSc
-from ..runtime.timers import timers
+from .halos import Halo, exchange
 
 Block = tuple[Points, tuple[int, ...]]
 
@@ -70,8 +69,8 @@ class Space:
         """A local array as one array of shape (points, ...) for each block."""
         return [data[part].reshape(shape) for part, shape in self._parts]
 
-    def _forest(self, ghost_points: np.ndarray) -> Any:
-        """The PetscSF that ties the values on `ghost_points` to their owners' values. Collective."""
+    def _halo(self, ghost_points: np.ndarray) -> Halo:
+        """What ties the values on `ghost_points` to their owners' values. Collective."""
         point_forest = self.mesh.plex.getPointSF()
         roots, leaves, remote = point_forest.getGraph()
         offsets = np.array([self.section.getOffset(point) for point in range(roots)], np.int64)
@@ -85,17 +84,17 @@ class Space:
         within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         local, there = (np.repeat(start[points], counts) + within for start in (offsets, remote_offsets))
         ranks = np.repeat(remote.reshape(-1, 2)[wanted, 0], counts)
-        return star_forest(self.mesh.comm, self.size, local, ranks, there)
+        return Halo(star_forest(self.mesh.comm, self.size, local, ranks, there))
 
     @functools.cached_property
-    def halo(self) -> Any:
-        """The PetscSF for all ghost values. Collective on first use."""
-        return self._forest(np.concatenate([points.plex_points for points, _ in self.blocks]))
+    def halo(self) -> Halo:
+        """For all ghost values. Collective on first use."""
+        return self._halo(np.concatenate([points.plex_points for points, _ in self.blocks]))
 
     @functools.cached_property
-    def near_halo(self) -> Any:
-        """The PetscSF for the ghost cells that touch an owned one. Collective on first use."""
-        return self._forest(self.mesh.cells.plex_points[self.mesh.near])
+    def near_halo(self) -> Halo:
+        """For the ghost cells that touch an owned one. Collective on first use."""
+        return self._halo(self.mesh.cells.plex_points[self.mesh.near])
 
     @functools.cached_property
     def local_to_global(self) -> Any:
@@ -112,21 +111,3 @@ _shared_space = once_per_mesh(Space)
 def function_space(mesh: Mesh, name: str, fields: int = 1) -> Space:
     """The space `name` on `mesh`. Collective on first use."""
     return _shared_space(mesh, name, fields)
-
-
-def exchange(transfers: Sequence[tuple[Any, np.ndarray]]) -> None:
-    """Refresh the ghosts of each (PetscSF, local array) in place, all in flight at once. Collective."""
-    if transfers[0][0].comm.size == 1:  # There are none.
-        return
-    with timers("halos"):
-        for forest, data in transfers:
-            forest.bcastBegin(MPI.DOUBLE, data, data, MPI.REPLACE)
-        for forest, data in transfers:
-            forest.bcastEnd(MPI.DOUBLE, data, data, MPI.REPLACE)
-
-
-def add_to_owners(space: Space, data: np.ndarray) -> None:
-    """Add the ghost values of a local array to their owners' values. Collective."""
-    with timers("halos"):
-        space.halo.reduceBegin(MPI.DOUBLE, data, data, MPI.SUM)
-        space.halo.reduceEnd(MPI.DOUBLE, data, data, MPI.SUM)

@@ -1,71 +1,75 @@
-"""The lift J = I(R - P̂R + 1): V0 → V1, given the recovered field."""
+"""The lift J = I(R - P̂R + 1): V0 → V1, for one component in one column."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import kernel
+from ..runtime.kernel import part
 from ..runtime.lanes import layers, scratch, spread
-from ..spaces.field import Field
 
 
-@kernel
-def _lift_on_levels(
-    mesh: Connectivity, mean: np.ndarray, scale: np.ndarray, q: np.ndarray, recovered: np.ndarray, out: np.ndarray
-) -> None:
-    """Lift scale[cell] * q, which is ρ-like or θ-like, into the last component of `out`."""
-    last, corners = out.shape[1] - 1, 1 << len(mesh.axes)
-    on_levels = q.shape[-1] > out.shape[-1]
-    for cell in range(len(out)):
-        for k in layers(out.shape[-1]):
-            bottom, top = spread(0.0), spread(0.0)  # P̂R
-            for corner in range(corners):
-                bottom += mean[cell, corner] * recovered[mesh.vertices[cell, corner], last, k]
-                top += mean[cell, corner] * recovered[mesh.vertices[cell, corner], last, k + 1]
-            if not on_levels:
-                bottom = top = 0.5 * (bottom + top)
-            own_bottom, own_top = scale[cell] * q[cell, k], scale[cell] * q[cell, k + int(on_levels)]
+class Source(NamedTuple):
+    """What one component is lifted from. An array with no rows counts as absent."""
+
+    q: np.ndarray  # (cells, layers or levels), or for a horizontal velocity the fluxes (facets, layers)
+    on_sides: bool  # whether it is the latter
+    recovered: np.ndarray  # (vertices, components, levels): R of it, beside the other horizontal component
+    component: int
+    nodes: np.ndarray  # a scalar's DG1 array, which is added
+
+
+@part
+def _lift_scalar(mesh: Connectivity, mean: np.ndarray, source: Source, cell: int, count: int, out: np.ndarray) -> None:
+    corners, on_levels = 1 << len(mesh.axes), source.q.shape[-1] - count
+    for k in layers(count):
+        bottom, top = spread(0.0), spread(0.0)  # P̂R
+        for corner in range(corners):
+            bottom += mean[cell, corner] * source.recovered[mesh.vertices[cell, corner], 0, k]
+            top += mean[cell, corner] * source.recovered[mesh.vertices[cell, corner], 0, k + 1]
+        if not on_levels:
+            bottom = top = 0.5 * (bottom + top)
+        own_bottom, own_top = source.q[cell, k], source.q[cell, k + on_levels]
+        for corner in range(corners):
+            vertex = mesh.vertices[cell, corner]
+            out[corner, 0, k] = own_bottom + (source.recovered[vertex, 0, k] - bottom)
+            out[corner, 1, k] = own_top + (source.recovered[vertex, 0, k + 1] - top)
+
+
+@part
+def _lift_horizontal(mesh: Connectivity, geometry: Geometry, source: Source, cell: int, out: np.ndarray) -> None:
+    """P̂ keeps the flux through each side: on rectangles, that is the L2 projection."""
+    corners, recovered = 1 << len(mesh.axes), source.recovered
+    excess = scratch()  # (1 - P̂R) v on each side, per metre of height
+    for k in layers(len(geometry.thickness)):
+        for side in range(2 * len(mesh.axes)):
+            excess[side] = source.q[mesh.facets[cell, side], k] * geometry.per_metre[k]
+        for component in range(len(mesh.axes)):
             for corner in range(corners):
                 vertex = mesh.vertices[cell, corner]
-                out[cell, last, corner, 0, k] = own_bottom + (recovered[vertex, last, k] - bottom)
-                out[cell, last, corner, 1, k] = own_top + (recovered[vertex, last, k + 1] - top)
-
-
-@kernel
-def _lift_on_sides(
-    mesh: Connectivity, geometry: Geometry, side_flux: np.ndarray, recovered: np.ndarray, out: np.ndarray
-) -> None:
-    """Lift the horizontal velocity. P̂ keeps the flux through each side: on rectangles, the L2 projection."""
-    horizontal, corners = out.shape[1] - 1, 1 << len(mesh.axes)
-    excess = scratch()  # (1 - P̂R) v on each side, per metre of height
-    for cell in range(len(out)):
-        for k in layers(out.shape[-1]):
-            per_metre = 1.0 / geometry.thickness[k]
+                share = (recovered[vertex, component, k] + recovered[vertex, component, k + 1]) * (1 / corners)
+                for axis in range(len(mesh.axes)):
+                    side = 2 * axis + (corner >> axis & 1)
+                    excess[side] -= geometry.normals[cell, side, component] * share
+        for corner in range(corners):
+            u = spread(0.0)
             for side in range(2 * len(mesh.axes)):
-                excess[side] = side_flux[mesh.facets[cell, side], k] * per_metre
-            for component in range(horizontal):
-                for corner in range(corners):
-                    vertex = mesh.vertices[cell, corner]
-                    share = (recovered[vertex, component, k] + recovered[vertex, component, k + 1]) / corners
-                    for axis in range(len(mesh.axes)):
-                        side = 2 * axis + (corner >> axis & 1)
-                        excess[side] -= geometry.normals[cell, side, component] * share
-            for component in range(horizontal):
-                for corner in range(corners):
-                    u = spread(0.0)
-                    for side in range(2 * len(mesh.axes)):
-                        u += geometry.basis[cell, corner, side, component] * excess[side]
-                    for top in range(2):
-                        out[cell, component, corner, top, k] = (
-                            u + recovered[mesh.vertices[cell, corner], component, k + top]
-                        )
+                u += geometry.basis[cell, corner, side, source.component] * excess[side]
+            out[corner, 0, k] = u + recovered[mesh.vertices[cell, corner], source.component, k]
+            out[corner, 1, k] = u + recovered[mesh.vertices[cell, corner], source.component, k + 1]
 
 
-def lift(field: Field, recovered: np.ndarray, out: np.ndarray) -> None:
-    """Write J of `field` to the owned cells of the DG1 array `out`; `recovered` is R of it."""
-    mesh, geometry = field.mesh, field.mesh.geometry
-    owned, scale = out[: mesh.columns], np.ones(len(mesh.cells))
-    if field.space.name == "velocity":
-        _lift_on_sides(mesh.connectivity, geometry, field.views[0], recovered, owned)
-        scale /= geometry.area
-    _lift_on_levels(mesh.connectivity, geometry.mean, scale, field.views[-1], recovered, owned)
+@part
+def lift(mesh: Connectivity, geometry: Geometry, source: Source, cell: int, out: np.ndarray) -> None:
+    """Write J in the column `cell` to `out` (corners, 2, layers)."""
+    count = len(geometry.thickness)
+    if source.on_sides:
+        _lift_horizontal(mesh, geometry, source, cell, out)
+    elif len(source.q):
+        _lift_scalar(mesh, geometry.mean, source, cell, count, out)
+    if len(source.nodes):
+        for node in range(2 * len(out)):
+            for k in layers(count):
+                lifted = out[node >> 1, node & 1, k] if len(source.q) else spread(0.0)
+                out[node >> 1, node & 1, k] = lifted + source.nodes[cell, 0, node >> 1, node & 1, k]

@@ -49,13 +49,12 @@ def _mend_floor_and_lid(
     stencil: Stencils,
     around: Stencils,
     least_gradient: np.ndarray,
-    components: int,
     q: np.ndarray,
     out: np.ndarray,
 ) -> None:
     count = q.shape[-1]
     for vertex in range(len(out)):
-        for component in range(components):
+        for component in range(out.shape[1]):
             for lid in range(2):
                 k, inner = (count - 1, count - 1) if lid else (0, 1)
                 value = -out[vertex, component, inner]
@@ -75,16 +74,13 @@ def _mend_floor_and_lid(
                 out[vertex, component, lid * count] = value
 
 
-def recover(mesh: Mesh, space: str, q: np.ndarray, out: np.ndarray, wall_recovery: bool) -> None:
-    """R of a field in `space`, given at DG1's nodes on all local cells.
+def recover(mesh: Mesh, q: np.ndarray, out: np.ndarray, wall_recovery: bool, *, has_end_nodes: bool) -> None:
+    """R of a field, given at DG1's nodes on all local cells.
 
     `out` has shape (vertices, components, levels), and is right on the vertices of owned cells.
+    θ and w have nodes on floor and lid, so they need nothing more there.
     """
     stencil = stencils(mesh, wall_recovery)
     _average(stencil, q, out)
-    # θ and the vertical velocity have nodes on floor and lid, so they need nothing more there.
-    components = q.shape[1] - (space != "rho")
-    if wall_recovery and components and mesh.layers > 1:
-        _mend_floor_and_lid(
-            mesh.connectivity, stencil, stencils(mesh, False), _least_gradient(mesh), components, q, out
-        )
+    if wall_recovery and not has_end_nodes and mesh.layers > 1:
+        _mend_floor_and_lid(mesh.connectivity, stencil, stencils(mesh, False), _least_gradient(mesh), q, out)

@@ -1,23 +1,30 @@
 """The recovered-space scheme, qⁿ⁺¹ = P A I (R - P̂R + 1) qⁿ, for several fields at once."""
 
-import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..spaces.field import Field, LocalArray, refresh
-from ..spaces.injection import inject
-from ..spaces.space import exchange, function_space
-from .lift import lift
+from ..mesh.connectivity import Connectivity
+from ..mesh.geometry import Geometry
+from ..runtime.arrays import padded_zeros
+from ..runtime.kernel import kernel
+from ..spaces.field import Field
+from ..spaces.halos import exchange
+from ..spaces.injection import VelocityAtNodes, inject
+from ..spaces.local import LocalArray, refresh
+from ..spaces.projection import Target, project
+from .lift import Source, lift
 from .limiter import Limiter
-from .mass_flux import MassFlux
+from .mass_flux import Crossings, add_crossings
 from .recovery import recover
-from .upwind import upwind_stage
+from .schedule import LAST_STAGE, LIFT, PROJECTION, schedule
+from .upwind import Motion, upwind_stage
 
 # SSPRK3: each stage is the start, plus this share of the way to an Euler step from the last stage.
 _STAGE_WEIGHTS = 1.0, 1 / 4, 2 / 3
+_FLUX_WEIGHTS = 1 / 6, 1 / 6, 2 / 3  # of each stage's flux in the whole step
+_NO_NODES, _NO_CROSSINGS = np.zeros((0,) * 5), Crossings(np.zeros((0, 0, 0)), np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -28,94 +35,130 @@ class Transported:
     conservative: bool = False
     wall_recovery: bool = True
     limiter: bool | str = False
-    correction: np.ndarray | None = None  # a fixed DG1 array on the owned cells, which is added to J
+    correction: np.ndarray | None = None  # a fixed DG1 array on the owned cells, which is added to J of a scalar
 
 
-def lift_error(field: Field, exact: np.ndarray) -> np.ndarray:
-    """The `correction` with which J of `field` is `exact`, a DG1 array on the owned cells. Collective."""
-    mesh, lifted = field.mesh, np.empty(exact.shape)
-    recovered = np.zeros((len(mesh.vertices), field.space.components, mesh.layers + 1))
-    refresh(field)
-    recover(mesh, field.space.name, inject(field.space, field.data), recovered, True)
-    lift(field, recovered, lifted)
-    return exact - lifted
+@kernel
+def _sweep(
+    mesh: Connectivity,
+    geometry: Geometry,
+    tasks: np.ndarray,
+    slots: np.ndarray,
+    pool: np.ndarray,
+    index: int,
+    source: Source,
+    motion: Motion,
+    conservative: float,
+    keep_last: float,
+    crossings: Crossings,
+    target: Target,
+) -> None:
+    """Do `tasks` for the component that pool[slot, index] holds."""
+    for task in range(len(tasks)):
+        kind, cell = tasks[task, 0], tasks[task, 1]
+        if kind == LIFT:
+            lift(mesh, geometry, source, cell, pool[slots[LIFT, cell], index])
+        elif kind == PROJECTION:
+            project(mesh, geometry, pool[slots[LAST_STAGE, cell], index], cell, target)
+        else:
+            before, keep = slots[kind - 1], keep_last if kind == LAST_STAGE else 1.0
+            if len(crossings.upward):
+                add_crossings(mesh, motion, _FLUX_WEIGHTS[kind - 1], 1.0, pool, before, index, cell, crossings)
+            start, out, weight = (
+                pool[slots[LIFT, cell], index],
+                pool[slots[kind, cell], index],
+                _STAGE_WEIGHTS[kind - 1],
+            )
+            upwind_stage(mesh, geometry, motion, conservative, keep, start, weight, pool, before, index, cell, out)
+
+
+class _Member:
+    """A field's components, as they are lifted."""
+
+    def __init__(self, transported: Transported) -> None:
+        self.settings, field = transported, transported.field
+        mesh, name = field.mesh, field.space.name
+        self.limiter = Limiter(mesh, name, as_in_paper=transported.limiter == "paper") if transported.limiter else None
+        self._velocity = VelocityAtNodes(mesh) if name == "velocity" else None
+        self._injected = self._velocity.parts if self._velocity else [inject(field.space, field.data)]
+        vertices = len(mesh.vertices) * (name != "dg1")
+        self._recovered = [np.zeros((vertices, q.shape[1], mesh.layers + 1)) for q in self._injected]
+        q, nodes = field.views[0], _NO_NODES if transported.correction is None else transported.correction
+        if name == "dg1":
+            q, nodes = np.zeros((0, 0)), q
+        self.sources = [Source(q, bool(self._velocity), self._recovered[0], 0, nodes)]
+        if self._velocity:
+            self.sources = [self.sources[0]._replace(component=axis) for axis in range(mesh.dimension)]
+            self.sources.append(Source(self._velocity.w, False, self._recovered[1], 0, nodes))
+
+    def recover(self) -> None:
+        field = self.settings.field
+        if self._velocity:
+            self._velocity.update(*field.views)
+        if self.limiter:
+            self.limiter.begin(self._injected[0])
+        for q, out in zip(self._injected, self._recovered, strict=True):
+            if len(out):
+                has_end_nodes = field.space.name != "rho" and q is self._injected[-1]
+                recover(field.mesh, q, out, self.settings.wall_recovery, has_end_nodes=has_end_nodes)
 
 
 class RecoveredScheme:
-    """Lifts fields into one DG1 array and advects that, so that a stage sends one message.
+    """Takes each column from V0 through DG1 and back while it is in cache. All fields share each message.
 
-    It returns changes and leaves P to the caller: as P J = 1, the scheme is q + P (A - 1) J q. Written
-    so, it is exactly the identity with no flow, and a solver's error scales with the change alone.
-    A limited field is returned whole, since the limiter may spoil P J = 1.
+    It gives changes: as P J = 1, the scheme is q + P (A - 1) J q. Written so, it is exactly the identity with
+    no flow, and a solver's error scales with the change alone. A limited field is given whole, since the
+    limiter may spoil P J = 1. With `whole`, or a limiter, all of DG1 is held at once.
     """
 
-    def __init__(self, members: Sequence[Transported]) -> None:
-        self.members = members
-        self.mesh = members[0].field.mesh
-        sizes = [member.field.space.components for member in members]
-        self._slots = [slice(end - size, end) for end, size in zip(np.cumsum(sizes), sizes, strict=True)]
-        self._conservative = np.repeat([float(member.conservative) for member in members], sizes)
-        self._space = function_space(self.mesh, "dg1", sum(sizes))
-        vertex_spaces = [function_space(self.mesh, "cg1", size) for size in sizes]
-        self._recovered = [space.views(np.zeros(space.size))[0] for space in vertex_spaces]
-        self._limiters = {
-            index: Limiter(self.mesh, member.field.space.name, as_in_paper=member.limiter == "paper")
-            for index, member in enumerate(members)
-            if member.limiter
-        }
-        self._limited = np.repeat([float(bool(member.limiter)) for member in members], sizes)
+    def __init__(self, members: Sequence[Transported], *, whole: bool = False) -> None:
+        self.mesh = mesh = members[0].field.mesh
+        self._members = [_Member(member) for member in members]
+        self._components = [(member, source) for member in self._members for source in member.sources]
+        self._schedule = schedule(mesh, whole or any(member.limiter for member in members))
+        self._pool = padded_zeros((self._schedule.size, len(self._components), mesh.corners, 2, mesh.layers))
+        self._halos = self._schedule.halos(self._pool[0].size)
 
-    @functools.cached_property
-    def _work(self) -> list[np.ndarray]:
-        """The lifted fields and two stages. Made late, they reuse the memory of a model's set-up."""
-        return [self._space.views(np.zeros(self._space.size))[0] for _ in range(3)]
+    def recover(self) -> None:
+        """Compute R of the fields, whose ghosts must be fresh. They must not change until the last `advect`."""
+        for member in self._members:
+            member.recover()
 
-    def spare(self, index: int) -> np.ndarray:
-        """The DG1 array of member `index`, for other uses between steps."""
-        return self._work[0][:, self._slots[index]]
+    def advect(self, wind: LocalArray, dt: float, targets: list[Target], crossings: Crossings | None = None) -> None:
+        """Add to the target of each component its part of P (A - 1) J q, or if limited of P A J q. Collective.
 
-    def lift(self) -> list[np.ndarray]:
-        """Compute J of the fields as they are now, and return views of it. Collective."""
-        refresh(*(member.field for member in self.members))
-        views = [self._work[0][:, slot] for slot in self._slots]
-        for index, (member, recovered, out) in enumerate(zip(self.members, self._recovered, views, strict=True)):
-            space = member.field.space
-            injected = inject(space, member.field.data, out)
-            if member.limiter:
-                self._limiters[index].begin(injected)
-            if space.name == "dg1":
-                out[:] = injected
-            else:
-                recover(self.mesh, space.name, injected, recovered, member.wall_recovery)
-                lift(member.field, recovered, out)
-            if member.correction is not None:
-                out[: self.mesh.columns] += member.correction
-        self._finish_stage(self._work[0], lifting=True)
-        return views
-
-    def advect(self, wind: LocalArray, dt: float, mass_flux: MassFlux | None = None) -> list[np.ndarray]:
-        """(A - 1) of the lifted fields, or A if limited, as DG1 views right on owned cells. Collective.
-
-        The ghosts of `wind` must be fresh. The lifted fields are kept, for another call with another wind.
-        What crosses each face of the conservative field is added to `mass_flux`.
+        The ghosts of `wind` must be fresh. What crosses each face of the conservative field is added to `crossings`.
         """
-        mesh, (lifted, *stages) = self.mesh, self._work
-        q = lifted
-        operator = mesh.connectivity, mesh.geometry.inverse_mass, dt / mesh.geometry.thickness, *wind.views
-        for stage, weight in enumerate(_STAGE_WEIGHTS):
-            out, last = stages[stage % 2], stage == 2
-            keep = self._limited if last else np.ones_like(self._limited)
-            if mass_flux:
-                density = int(self._conservative.argmax())
-                mass_flux.add(q[:, density : density + 1], wind, dt * math.prod(_STAGE_WEIGHTS[stage:]), upwind=True)
-            upwind_stage(*operator, self._conservative, keep, lifted, weight, q, out[: mesh.columns])
-            if self._limiters or not last:
-                self._finish_stage(out)
-            q = out
-        return [q[:, slot] for slot in self._slots]
+        for phase in range(len(self._schedule.phases)):
+            self._run(phase, Motion(dt, *wind.views), targets, crossings or _NO_CROSSINGS)
 
-    def _finish_stage(self, q: np.ndarray, *, lifting: bool = False) -> None:
-        # The whole overlap gives near cells their bounds too, which saves a second exchange after limiting.
-        exchange([(self._space.halo if self._limiters else self._space.near_halo, q)])
-        for index, limiter in self._limiters.items():
-            limiter.limit(q[:, self._slots[index]], lifting=lifting)
+    def _run(self, phase: int, motion: Motion, targets: list[Target], crossings: Crossings) -> None:
+        tables, tasks, slots = (
+            (self.mesh.connectivity, self.mesh.geometry),
+            self._schedule.phases[phase],
+            self._schedule.slots,
+        )
+        for index, ((member, source), target) in enumerate(zip(self._components, targets, strict=True)):
+            conservative = member.settings.conservative
+            form = float(conservative), float(bool(member.limiter)), crossings if conservative else _NO_CROSSINGS
+            if len(tasks):
+                _sweep(*tables, tasks, slots, self._pool, index, source, motion, *form, target)
+        if phase < len(self._halos):
+            # The whole overlap gives near cells their bounds too, which saves a second exchange after limiting.
+            exchange([(self._halos[phase], self._pool)])
+            for index, (member, _) in enumerate(self._components):
+                if member.limiter:
+                    member.limiter.limit(self._results(phase)[:, index : index + 1], lifting=phase == LIFT)
+
+    def _results(self, kind: int) -> np.ndarray:
+        return self._pool[self._schedule.slots[kind, 0] :][: len(self.mesh.cells), ..., : self.mesh.layers]
+
+
+def lifted(member: Transported) -> np.ndarray:
+    """J of a field, as a DG1 array on the owned cells. Collective."""
+    scheme, field = RecoveredScheme([member], whole=True), member.field
+    refresh(field)
+    scheme.recover()
+    nothing = np.zeros((0, 0))
+    scheme._run(LIFT, Motion(0.0, nothing, nothing), [Target.none()] * field.space.components, _NO_CROSSINGS)
+    return scheme._results(LIFT)[: field.mesh.columns]

@@ -8,7 +8,8 @@ from ..runtime.errors import InputError, RunError, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import ranges
-from ..spaces.field import Field, LocalArray, require_same_mesh
+from ..spaces.field import Field, require_same_mesh
+from ..spaces.local import LocalArray
 from .transport import Transport
 
 

@@ -19,9 +19,10 @@ from ..runtime.ranges import ranges
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..spaces.field import Field, volume_weights
-from ..spaces.space import exchange, function_space
+from ..spaces.halos import exchange
+from ..spaces.space import function_space
 from .flux_correction import Flow, Rows, correct, find_excess, find_room, survey
-from .mass_flux import MassFlux
+from .mass_flux import Crossings
 from .stencils import stencils
 
 _MOST_OUTFLOW = 0.99  # of a cell's mass in one subcycle, so that the upwind step is monotone
@@ -83,7 +84,7 @@ class Tracers:
         self.fields: dict[str, Field] = {}
         self._rho, self._mesh = rho, rho.mesh
         self._bundles: dict[str, _Bundle] = {}
-        self.flux: MassFlux | None = None  # None while there are no tracers
+        self.flux: Crossings | None = None  # None while there are no tracers
 
     def add(self, name: str, function: Any, space: str, taken: Iterable[str]) -> Field:
         """A new tracer with the values of `function` at its nodes. Files also hold the names `taken`."""
@@ -93,7 +94,8 @@ class Tracers:
         mesh, count = self._mesh, len(self.fields) + 1
         require_memory(mesh.comm, count * mesh.cell_count * (100 + 16 * mesh.dimension), f"{count} tracers")
         self.fields[name] = field = Field(mesh, space, function, at_nodes=True)
-        self.flux = self.flux or MassFlux(mesh)
+        sides = mesh.columns, 2 * mesh.dimension, mesh.layers
+        self.flux = self.flux or Crossings(np.zeros(sides), np.zeros((mesh.columns, mesh.layers + 1)))
         self._bundles.clear()
         return field
 
@@ -104,7 +106,8 @@ class Tracers:
         """Note the density at the start of a step."""
         if self.flux:
             self._before = self._masses()
-            self.flux.clear()
+            for faces in self.flux:
+                faces.fill(0.0)
 
     def move(self) -> None:
         """Move all tracers by `flux`, which has taken the density from where it was at `begin` to where it is."""

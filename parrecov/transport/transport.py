@@ -9,8 +9,9 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, require_choice, require_count, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.timers import timers
-from ..spaces.field import Field, LocalArray, require_same_mesh
-from ..spaces.projection import project_a, project_b
+from ..spaces.field import Field, require_same_mesh
+from ..spaces.local import LocalArray, refresh
+from ..spaces.projection import Projection
 from .limiter import bounded_courant
 from .scheme import RecoveredScheme, Transported
 from .tracers import Tracers
@@ -74,8 +75,8 @@ class Transport:
         elif courant_limit != math.inf:
             require_positive("courant_limit", courant_limit)
 
-        # Three DG1 arrays, and about as much again for the field, its wind and its projection.
-        self.bytes = field.mesh.cell_count * (48 * field.mesh.corners + 100) * field.space.components
+        # The field, its wind and its projection, and for a limiter three DG1 arrays
+        self.bytes = field.mesh.cell_count * (100 + 48 * field.mesh.corners * bool(limiter)) * field.space.components
         require_memory(field.mesh.comm, self.bytes, f"the transport of a {field}")
         self.field, self.wind, self.courant_limit, self.courant = field, wind, courant_limit, 0.0
         self.parameters: dict[str, Any] = {
@@ -89,8 +90,8 @@ class Transport:
         self._parts = 1 if subcycles == "auto" else int(subcycles)
         self._member = Transported(field, form == "conservative", bool(wall_recovery), limiter)
         self._scheme = RecoveredScheme([self._member])
-        self._project = project_a if projection == "A" else project_b
-        self._change = LocalArray(field.mesh, space)
+        self._result = LocalArray(field.mesh, space)
+        self._projection = Projection(field.space, projection, self._result.data)
         self._tracers = Tracers(field)
         self.tracers = MappingProxyType(self._tracers.fields)
         self._time = Fraction(0)  # Exact, so that many small steps do not drift.
@@ -159,13 +160,15 @@ class Transport:
         """q ← P A J q."""
         field = self.field
         self._tracers.begin()
-        self._scheme.lift()
-        (advected,) = self._scheme.advect(fluxes, dt, self._tracers.flux)
+        refresh(field)
+        self._scheme.recover()
+        self._projection.begin()
+        self._scheme.advect(fluxes, dt, self._projection.targets, self._tracers.flux)
+        self._projection.finish()
         if self._member.limiter:
-            self._project(field.space, advected, field.data)
+            field.owned[:] = self._result.owned
         else:
-            self._project(field.space, advected, self._change.data)
-            field.owned += self._change.owned
+            field.owned += self._result.owned
         self._tracers.move()
 
     def __repr__(self) -> str:

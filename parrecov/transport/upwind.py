@@ -8,72 +8,81 @@ from node a to node b, let i be the flux into the cell at a node and j = max(i, 
 and likewise for b. The conservative form adds q times the net inflow. Geometry enters only at the end.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import kernel
-from ..runtime.lanes import larger, layers, scratch, spread
+from ..runtime.kernel import kernel, part
+from ..runtime.lanes import larger, layers, scratch
 from ..runtime.startup import MPI
-from ..spaces.field import LocalArray
+from ..spaces.local import LocalArray
 
 
-@kernel
+class Motion(NamedTuple):
+    """A step of `dt` seconds in a wind, given by its fluxes."""
+
+    dt: float
+    side_flux: np.ndarray
+    level_flux: np.ndarray
+
+
+@part
 def upwind_stage(
     mesh: Connectivity,
-    inverse_mass: np.ndarray,
-    dt_per_metre: np.ndarray,
-    side_flux: np.ndarray,
-    level_flux: np.ndarray,
-    conservative: np.ndarray,
-    keep: np.ndarray,
+    geometry: Geometry,
+    motion: Motion,
+    conservative: float,
+    keep: float,
     start: np.ndarray,
     weight: float,
     q: np.ndarray,
+    slots: np.ndarray,
+    index: int,
+    cell: int,
     out: np.ndarray,
 ) -> None:
-    """out = keep * start + weight * (q + Δq - start), on as many cells as `out` has.
+    """out = keep * start + weight * (q + Δq - start), in the column `cell`. `conservative` and `keep` are 0 or 1.
 
-    `dt_per_metre` is Δt over each layer's thickness. `conservative` and `keep` are 0 or 1 for each field.
+    `start` and `out` have shape (corners, 2, layers), and so has q[slots[column], index] for each column.
     """
-    corners = 1 << len(mesh.axes)
+    corners, slot = 1 << len(mesh.axes), slots[cell]
     inflow, own, change = scratch(), scratch(), scratch()  # by side; by node, which is 2 corner + top
-    for cell in range(len(out)):
-        for field in range(out.shape[1]):
-            for k in layers(out.shape[-1]):
-                from_below, from_above = level_flux[cell, k], -level_flux[cell, k + 1]
-                net = from_below + from_above
-                for side in range(2 * len(mesh.axes)):
-                    inflow[side] = -mesh.outward[cell, side] * side_flux[mesh.facets[cell, side], k]
-                    net += inflow[side]
-                net *= conservative[field]
+    for k in layers(len(geometry.thickness)):
+        from_below, from_above = motion.level_flux[cell, k], -motion.level_flux[cell, k + 1]
+        net = from_below + from_above
+        for side in range(2 * len(mesh.axes)):
+            inflow[side] = -mesh.outward[cell, side] * motion.side_flux[mesh.facets[cell, side], k]
+            net += inflow[side]
+        net *= conservative
 
-                for corner in range(corners):
-                    a, b = q[cell, field, corner, 0, k], q[cell, field, corner, 1, k]
-                    j_a = larger(from_below, 0.0) * (q[cell, field, corner, 1, k - 1] - a)
-                    j_b = larger(from_above, 0.0) * (q[cell, field, corner, 0, k + 1] - b)
-                    own[2 * corner], own[2 * corner + 1] = a, b
-                    change[2 * corner] = net * a + from_below * (a - b) + 4 * j_a - 2 * j_b
-                    change[2 * corner + 1] = net * b + from_above * (b - a) + 4 * j_b - 2 * j_a
+        for corner in range(corners):
+            a, b = q[slot, index, corner, 0, k], q[slot, index, corner, 1, k]
+            j_a = larger(from_below, 0.0) * (q[slot, index, corner, 1, k - 1] - a)
+            j_b = larger(from_above, 0.0) * (q[slot, index, corner, 0, k + 1] - b)
+            own[2 * corner], own[2 * corner + 1] = a, b
+            change[2 * corner] = net * a + from_below * (a - b) + 4 * j_a - 2 * j_b
+            change[2 * corner + 1] = net * b - from_above * (a - b) + 4 * j_b - 2 * j_a
 
-                for axis in range(len(mesh.axes)):
-                    for corner in range(corners):
-                        side = 2 * axis + (corner >> axis & 1)
-                        neighbour, facing = mesh.neighbours[cell, side], mesh.facing[cell, axis, corner]
-                        for top in range(2):
-                            node, opposite = 2 * corner + top, 2 * (corner ^ 1 << axis) + top
-                            j = larger(inflow[side], 0.0) * (q[neighbour, field, facing, top, k] - own[node])
-                            change[node] += inflow[side] * (own[node] - own[opposite]) + 4 * j
-                            change[opposite] -= 2 * j
+        for axis in range(len(mesh.axes)):
+            for corner in range(corners):
+                side = 2 * axis + (corner >> axis & 1)
+                neighbour, facing = slots[mesh.neighbours[cell, side]], mesh.facing[cell, axis, corner]
+                for top in range(2):
+                    node, opposite = 2 * corner + top, 2 * (corner ^ 1 << axis) + top
+                    j = larger(inflow[side], 0.0) * (q[neighbour, index, facing, top, k] - own[node])
+                    change[node] = change[node] + inflow[side] * (own[node] - own[opposite]) + 4 * j
+                    change[opposite] -= 2 * j
 
-                for corner in range(corners):
-                    for top in range(2):
-                        delta = spread(0.0)
-                        for other in range(corners):
-                            delta += inverse_mass[cell, corner, other] * change[2 * other + top]
-                        first = start[cell, field, corner, top, k]
-                        moved = own[2 * corner + top] - first + dt_per_metre[k] * delta
-                        out[cell, field, corner, top, k] = keep[field] * first + weight * moved
+        for corner in range(corners):
+            for top in range(2):
+                delta = geometry.inverse_mass[cell, corner, 0] * change[top]
+                for other in range(1, corners):
+                    delta += geometry.inverse_mass[cell, corner, other] * change[2 * other + top]
+                first = start[corner, top, k]
+                moved = own[2 * corner + top] - first + motion.dt * geometry.per_metre[k] * delta
+                out[corner, top, k] = keep * first + weight * moved
 
 
 @kernel

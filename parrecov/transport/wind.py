@@ -11,8 +11,9 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError
 from ..runtime.functions import accepts
 from ..runtime.startup import MPI
-from ..spaces.faces import face_areas, wall_faces
-from ..spaces.field import Field, LocalArray, refresh, require_same_mesh
+from ..spaces.faces import normal_speeds, wall_faces
+from ..spaces.field import Field, require_same_mesh
+from ..spaces.local import LocalArray, refresh
 from ..spaces.sampling import sample
 from ..spaces.slopes import make_fluxes
 from .upwind import courant_number
@@ -171,7 +172,7 @@ class Wind:
 
     def _close_walls(self, time: float) -> None:
         fluxes = self._fluxes
-        speeds = np.abs(fluxes.owned) / face_areas(self.mesh)[fluxes.space.owned]
+        speeds = np.abs(normal_speeds(self.mesh, fluxes.owned))
         leaks, on_side = speeds[self._walls], self._walls < len(self._cells) * self.mesh.layers
         greatest = np.array([part.max(initial=0) for part in (speeds, leaks[on_side], leaks[~on_side])])
         self.mesh.comm.Allreduce(MPI.IN_PLACE, greatest, MPI.MAX)

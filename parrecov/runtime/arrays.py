@@ -1,0 +1,29 @@
+"""Arrays for kernels, and arithmetic on them that needs no temporary copy."""
+
+import math
+
+import numpy as np
+
+from .kernel import kernel
+from .lanes import WIDTH, layers
+
+
+def padded_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros, with the last axis made longer where that lets each row begin on a cache line."""
+    shape = (*shape[:-1], shape[-1] + -shape[-1] % WIDTH * (shape[-1] > WIDTH))
+    memory = np.zeros(math.prod(shape) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+
+
+@kernel
+def add_multiple(x: np.ndarray, factor: float, y: np.ndarray, out: np.ndarray) -> None:
+    """out = x + factor * y, for flat arrays."""
+    for k in layers(len(out)):
+        out[k] = x[k] + factor * y[k]
+
+
+@kernel
+def add_difference(x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
+    """out += x - y, for flat arrays."""
+    for k in layers(len(out)):
+        out[k] += x[k] - y[k]

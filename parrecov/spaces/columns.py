@@ -1,0 +1,43 @@
+"""Tridiagonal systems along the columns."""
+
+import numpy as np
+
+from ..mesh.mesh import Mesh
+from ..runtime.kernel import kernel
+
+
+def column_mass(mesh: Mesh) -> np.ndarray:
+    """The mass matrix of CG1 along a column, as bands (below, own or above, levels)."""
+    below, above = np.pad(mesh.geometry.thickness, (1, 0)), np.pad(mesh.geometry.thickness, (0, 1))
+    return np.array([below / 6, (below + above) / 3, above / 6])
+
+
+@kernel
+def _substitute(factors: np.ndarray, scales: np.ndarray, right_side: np.ndarray, out: np.ndarray) -> None:
+    q, last = right_side if len(right_side) else out, len(out) - 1
+    for first in range(0, len(out), 4):  # A sweep waits for each result in turn, so four columns go together.
+        A, B, C, D = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a = b = c = d = 0.0
+        for k in range(out.shape[1]):
+            p, m = factors[0, k], factors[1, k]
+            a, b, c, d = p * q[A, k] - m * a, p * q[B, k] - m * b, p * q[C, k] - m * c, p * q[D, k] - m * d
+            out[A, k], out[B, k], out[C, k], out[D, k] = a, b, c, d
+        for k in range(out.shape[1] - 1, -1, -1):
+            m = factors[2, k]
+            a, b = scales[A] * out[A, k] - m * a, scales[B] * out[B, k] - m * b
+            c, d = scales[C] * out[C, k] - m * c, scales[D] * out[D, k] - m * d
+            out[A, k], out[B, k], out[C, k], out[D, k] = a, b, c, d
+
+
+class Tridiagonal:
+    """The inverse of a matrix with `bands` as from `column_mass`, times a number of `scales` for each column."""
+
+    def __init__(self, bands: np.ndarray, scales: np.ndarray) -> None:
+        below, pivots, above = bands.tolist()
+        for k in range(1, len(pivots)):
+            pivots[k] -= below[k] * above[k - 1] / pivots[k - 1]
+        self._factors, self._scales = np.array([np.ones(len(pivots)), below, above]) / pivots, scales
+
+    def solve(self, right_side: np.ndarray, out: np.ndarray) -> None:
+        """Both have shape (columns, levels), and may be one and the same array."""
+        _substitute(self._factors, self._scales, right_side[:0] if right_side is out else right_side, out)

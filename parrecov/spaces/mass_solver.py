@@ -1,0 +1,101 @@
+"""The inverse of the velocity's mass matrix."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..mesh.mesh import Mesh, once_per_mesh
+from ..runtime.solvers import krylov_solver, shell_matrix, solve, use_preconditioner
+from ..runtime.startup import MPI, PETSc
+from .columns import Tridiagonal, column_mass
+from .faces import Scale, by_facet, owned_faces, wall_indices
+from .local import LocalArray, refresh
+from .mass import Mass, side_mass_matrix
+from .schwarz import Schwarz
+from .slopes import cell_squeeze
+
+_OVERLAP = 8  # On rectangles, M⁻¹ falls by a factor of 3.7 from each face to the next.
+
+
+@once_per_mesh
+def _side_solver(mesh: Mesh, closed: bool) -> Schwarz:
+    matrix, walls = side_mass_matrix(mesh), closed * by_facet(mesh, mesh.walls)
+    inside = sparse.diags(1.0 - walls)
+    matrix = inside @ matrix @ inside + sparse.diags(walls * matrix.diagonal())
+    solver = Schwarz(mesh, mesh.facets, matrix, sparse.identity(len(walls)), _OVERLAP)
+    solver.factorise(np.zeros((1, 1)))
+    return solver
+
+
+class MassInverse:
+    """Nearly the inverse of `mass` with its `rows` and `columns` scaled. It leaves out the slopes. Collective."""
+
+    def __init__(self, mass: Mass, rows: Scale, columns: Scale) -> None:
+        self._mesh = mesh = mass.mesh
+        self._closed, self._rows, self._columns = mass.closed, rows, columns
+        self._sides = _side_solver(mesh, mass.closed)
+        layers = mesh.geometry.thickness / (rows.layers * columns.layers)
+        self._scaling = self._sides.scaling(1 / rows.facets, 1 / columns.facets, layers)
+        self._by_cell = (mesh.geometry.area / cell_squeeze(mesh) ** (2 * mass.is_sloping))[: mesh.columns]
+        self.resist(0.0)
+
+    def resist(self, extra: np.ndarray | float) -> None:
+        """Add `extra` to the diagonal of the matrix along each column, in place of what was added before."""
+        bands, rows, columns = column_mass(self._mesh), self._rows, self._columns
+        bands[1] += extra
+        if self._closed:
+            bands[0, [1, -1]] = bands[2, [0, -2]] = 0
+        self.bands = bands
+        scaled = bands * rows.levels * [np.roll(columns.levels, shift) for shift in (1, 0, -1)]
+        self._levels = Tridiagonal(scaled, self._by_cell / (rows.cells * columns.cells))
+
+    def __call__(self, right_side: np.ndarray, out: np.ndarray) -> None:
+        """Both are flat arrays of owned values."""
+        given, result = owned_faces(self._mesh, right_side), owned_faces(self._mesh, out)
+        self._sides.solve(self._scaling, given.sides, result.sides)
+        self._levels.solve(given.levels, result.levels)
+
+
+class MassSolver:
+    """A KSP for `mass`. It iterates only if the preconditioner alone misses `rtol`. Collective."""
+
+    def __init__(self, mass: Mass, prefix: str, rtol: float) -> None:
+        mesh, v = mass.mesh, LocalArray(mass.mesh, "velocity")
+
+        def multiply(x: np.ndarray, out: np.ndarray) -> None:
+            v.owned[:] = x
+            refresh(v)
+            out[:] = mass.times(v)
+
+        inverse = MassInverse(mass, Scale.ones(mesh), Scale.ones(mesh))
+        is_exact = _error(Mass(mesh, closed=mass.closed), inverse) < rtol
+        matrix = shell_matrix(mesh.comm, len(v.owned), len(v.owned), multiply)
+        self.ksp = krylov_solver(
+            (matrix, matrix), prefix, rtol, {"ksp_type": "preonly" if is_exact else "cg", "pc_type": "none"}
+        )
+        use_preconditioner(self.ksp, inverse)
+        self._vectors = [PETSc.Vec().createWithArray(v.owned, comm=mesh.comm) for _ in range(2)]
+
+    def solve(self, right_side: np.ndarray, out: np.ndarray) -> None:
+        """Both are flat arrays of owned values."""
+        vectors: list[Any] = self._vectors
+        for vector, array in zip(vectors, (right_side, out), strict=True):
+            vector.placeArray(array)
+        try:
+            solve(self.ksp, *vectors)
+        finally:
+            for vector in vectors:
+                vector.resetArray()
+
+
+def _error(mass: Mass, inverse: MassInverse) -> float:
+    """The largest error of `inverse` on a rough field of size one. Collective."""
+    v = LocalArray(mass.mesh, "velocity")
+    v.owned[:] = np.random.default_rng(0).uniform(-1, 1, len(v.owned))
+    v.data[wall_indices(mass.mesh)] *= not mass.closed
+    refresh(v)
+    result = np.empty(len(v.owned))
+    inverse(mass.times(v), result)
+    result -= v.owned
+    return mass.mesh.comm.allreduce(max(result.max(), -result.min()), MPI.MAX)

@@ -1,0 +1,106 @@
+"""Approximate solves on the base mesh, for all layers or vertical modes at once.
+
+Each rank factorises its own rows and an overlap round them, and keeps its own part of the solution
+(restricted additive Schwarz; Cai and Sarkis, 1999). A solve takes one exchange and no reduction.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..mesh.mesh import Mesh
+from ..mesh.plex import Points, star_forest
+from ..runtime.kernel import kernel
+from ..runtime.lanes import layers, spread
+from ..runtime.startup import PETSc
+from .cholesky import Pattern, factorise, find_pattern, substitute
+from .halos import Halo, exchange, row_type
+from .matrices import assemble
+
+
+class Scaling(NamedTuple):
+    """What surrounds a solve: out = lanes × (after @ solution of (before × right side)), with `after` as CSR."""
+
+    before: np.ndarray
+    starts: np.ndarray
+    columns: np.ndarray
+    after: np.ndarray
+    lanes: np.ndarray
+
+
+@kernel
+def _scale_result(scaling: Scaling, x: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        for k in layers(out.shape[-1]):
+            total = spread(0.0)
+            for entry in range(scaling.starts[i], scaling.starts[i + 1]):
+                total += scaling.after[entry] * x[scaling.columns[entry], k]
+            out[i, k] = scaling.lanes[k] * total
+
+
+@kernel
+def _shift(pattern: Pattern, fixed: np.ndarray, weight: np.ndarray, shifts: np.ndarray, out: np.ndarray) -> None:
+    for entry in range(len(out)):
+        for k in layers(out.shape[-1]):
+            shift = 0.5 * (shifts[pattern.rows[entry], k] + shifts[pattern.columns[entry], k])
+            out[entry, k] = fixed[entry] + weight[entry] * shift
+
+
+class Schwarz:
+    """Gives N (K + sN)⁻¹ r, with a shift s for each layer. Collective.
+
+    `K` and `N` are symmetric sparse matrices on the local `points`, right in their owned rows.
+    The overlap is so many rings of neighbours.
+    """
+
+    def __init__(self, mesh: Mesh, points: Points, K: Any, N: Any, overlap: int) -> None:
+        comm, self._owned = mesh.comm, points.owned.stop - points.owned.start
+        starts = np.cumsum([0, *comm.allgather(self._owned)])
+        numbers = mesh.from_owners(np.arange(len(points)) - points.owned.start + starts[comm.rank], points)
+        matrices = [assemble(comm, sparse.csr_matrix(local)[points.owned], numbers) for local in (K, N)]
+        region = PETSc.IS().createGeneral(numbers[points.owned].astype(PETSc.IntType), PETSc.COMM_SELF)
+        matrices[0].increaseOverlap(region, overlap)
+        region.sort()
+        owners = np.searchsorted(starts, region.indices, side="right") - 1
+        order = np.argsort(owners != comm.rank, kind="stable")
+        parts = [matrix.createSubMatrices([region])[0] for matrix in matrices]
+        self._K, self._N = (sparse.csr_matrix(p.getValuesCSR()[::-1], p.size)[order][:, order] for p in parts)
+        remote, ghosts = (region.indices - starts[owners])[order], np.arange(self._owned, len(order))
+        self._forest = star_forest(comm, self._owned, ghosts, owners[order[ghosts]], remote[ghosts])
+        for used in *matrices, *parts, region:
+            used.destroy()
+        # A small shift stands for all, so that the pattern does not depend on the time step.
+        self._pattern = find_pattern(self._K + 1e-4 * self._K.diagonal().min() * self._N)
+        self._x = np.zeros((len(order), mesh.layers))
+        self._upper = self._pivots = np.zeros(0)
+
+    def extend(self, values: np.ndarray) -> np.ndarray:
+        """Values on the owned points (owned, ...), followed by those of the overlap."""
+        out = np.resize(values, (len(self._x), *values.shape[1:]))
+        exchange([(Halo(self._forest, row_type(values[0].size)), out)])
+        return out
+
+    def scaling(self, before: np.ndarray, after: np.ndarray, lanes: np.ndarray) -> Scaling:
+        """For `solve`: factors on the owned points for its right side and its result, and on the result's layers."""
+        rows = sparse.csr_matrix(sparse.diags(after) @ self._N[: self._owned])
+        return Scaling(
+            self.extend(before), rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data, lanes
+        )
+
+    def factorise(self, shifts: np.ndarray) -> None:
+        """`shifts` has one row or those of `extend`, and one column or one for each layer. Not collective."""
+        pattern, lanes = self._pattern, shifts.shape[1]
+        self._upper = self._pivots = np.zeros(0)  # Free the old factors first.
+        upper = np.empty((len(pattern.rows), lanes))
+        if len(upper):
+            _shift(pattern, *(m[pattern.rows, pattern.columns].A1 for m in (self._K, self._N)), shifts, upper)
+        pivots = self._K.diagonal()[:, None] + self._N.diagonal()[:, None] * shifts
+        factorise(pattern, upper, pivots)
+        self._upper, self._pivots = (upper, pivots) if lanes > 1 else (upper.ravel(), pivots.ravel())
+
+    def solve(self, scaling: Scaling, right_side: np.ndarray, out: np.ndarray) -> None:
+        """Both have shape (owned points, layers), and may be the same."""
+        exchange([(Halo(self._forest, row_type(out.shape[1])), self._x)], right_side)
+        substitute(self._pattern, self._upper, self._pivots, scaling.before, right_side, self._x)
+        _scale_result(scaling, self._x, out)

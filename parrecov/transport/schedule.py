@@ -1,0 +1,86 @@
+"""The order in which columns are lifted, advected and projected, and where they are held meanwhile.
+
+Each task runs as soon as its neighbours allow, and its result is dropped after its last use. DG1 then lives
+only in a narrow front that crosses the mesh and stays in cache. The rim that other ranks need goes first.
+"""
+
+import numpy as np
+
+from ..mesh.mesh import Mesh, once_per_mesh
+from ..mesh.partition import bisect
+from ..mesh.plex import star_forest
+from ..spaces.halos import Halo, row_type
+
+LIFT, LAST_STAGE, PROJECTION = 0, 3, 4  # The kinds of task; 1 to 3 are the Runge-Kutta stages.
+_TILE = 64  # columns that the front crosses before it turns
+
+
+def _rim_and_front(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The phase of each task (kinds, columns), and its turn within that."""
+    columns, neighbours = mesh.columns, mesh.connectivity.neighbours
+    phase, turn = np.full((PROJECTION + 1, columns), LAST_STAGE), np.full((PROJECTION + 1, len(mesh.cells)), -1)
+    on_rim = np.arange(len(mesh.cells)) >= columns
+    for kind in reversed(range(LAST_STAGE)):
+        on_rim = on_rim | on_rim[neighbours].any(axis=1)
+        phase[kind, on_rim[:columns]] = kind
+    tiles = bisect(mesh.coordinates[:columns].mean(axis=1), -(-columns // _TILE))
+    turn[LIFT, np.concatenate(tiles)] = np.arange(columns)
+    for kind in range(1, LAST_STAGE + 1):
+        turn[kind - 1, :columns][phase[kind - 1] < LAST_STAGE] = -1
+        turn[kind, :columns] = np.maximum(turn[kind - 1], turn[kind - 1, neighbours].max(axis=1))[:columns]
+    turn[PROJECTION] = turn[LAST_STAGE]
+    return phase, turn[:, :columns]
+
+
+def _reuse_slots(mesh: Mesh, tasks: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """A slot for each result (kinds, cells). Those that `is_kept` marks share theirs with no other."""
+    when = np.full((PROJECTION + 1, len(mesh.cells)), -1)
+    when[tasks[:, 0], tasks[:, 1]] = np.arange(len(tasks))
+    last_use = np.maximum(when[1:], when[1:, mesh.connectivity.neighbours].max(axis=2))
+    last_use[LIFT], last_use[LAST_STAGE] = when[LAST_STAGE], when[PROJECTION]  # Each stage returns to the lift.
+    slots, count = np.zeros(last_use.shape, int), int(is_kept.sum())
+    slots[is_kept] = np.arange(count)
+    free: list[int] = []
+    freed_by: dict[int, list[int]] = {}
+    for index, (kind, cell) in enumerate(tasks.tolist()):
+        if kind < PROJECTION and not is_kept[kind, cell]:
+            slots[kind, cell], count = (free.pop(), count) if free else (count, count + 1)
+            freed_by.setdefault(last_use[kind, cell], []).append(slots[kind, cell])
+        free += freed_by.pop(index, [])
+    return slots
+
+
+class Schedule:
+    """`phases` are lists of tasks (kind, cell), whose results go to slots[kind, cell]. Collective.
+
+    halos[phase] completes the results of that kind on ghosts. If `whole`, each kind is a phase of its own,
+    whose results are all held at once, in the order of the cells: a limiter needs that.
+    """
+
+    def __init__(self, mesh: Mesh, whole: bool) -> None:
+        cells, ghosts = len(mesh.cells), np.arange(mesh.columns, len(mesh.cells))
+        kind, cell = np.indices((PROJECTION + 1, mesh.columns))
+        phase, turn = (kind, cell) if whole else _rim_and_front(mesh)
+        order = np.lexsort((kind.ravel(), turn.ravel(), phase.ravel()))
+        tasks = np.column_stack([kind.ravel(), cell.ravel()])[order]
+        self.phases = np.split(tasks.astype(np.uint32), np.searchsorted(phase.ravel()[order], range(1, 4 + whole)))
+        if whole:
+            slots = np.add.outer(np.array([0, 1, 2, 1]) * cells, np.arange(cells))
+        else:
+            ghosts = np.intersect1d(ghosts, mesh.connectivity.neighbours[: mesh.columns])
+            is_kept = np.zeros((PROJECTION, cells), bool)
+            is_kept[:LAST_STAGE, : mesh.columns], is_kept[:LAST_STAGE, ghosts] = phase[:LAST_STAGE] < LAST_STAGE, True
+            slots = _reuse_slots(mesh, tasks, is_kept)
+        self.slots, self.size = slots.astype(np.uint32), int(slots.max()) + 1
+        owners, *remote = mesh.from_owners(np.column_stack([np.full(cells, mesh.comm.rank), slots.T]))[ghosts].T
+        self._forests = [
+            star_forest(mesh.comm, self.size, slots[kind, ghosts], owners, remote[kind])
+            for kind in range(len(self.phases) - 1)
+        ]
+
+    def halos(self, values: int) -> list[Halo]:
+        """For slots of so many values."""
+        return [Halo(forest, row_type(values)) for forest in self._forests]
+
+
+schedule = once_per_mesh(Schedule)
