@@ -87,7 +87,7 @@ class VerticalModes:
 
         # Without overlap the error gathers where ranks meet, and seeds any instability there.
         reach = math.sqrt(self._steepest / 2 * tau**2 * speeds.max())  # in columns: the acoustic Courant number
-        overlap = min(2 ** math.ceil(math.log2(1 + 8 * reach)), 128) if mesh.dimension == 1 else 8
+        overlap = min(2 ** math.ceil(math.log2(1 + 16 * reach)), 128) if mesh.dimension == 1 else 8
         if (overlap := overlap * (mesh.comm.size > 1)) != self._overlap:
             self._solver, self._overlap = Schwarz(mesh, mesh.cells, self._K, self._N, overlap), overlap
             root = np.sqrt(mesh.geometry.area[: mesh.columns])

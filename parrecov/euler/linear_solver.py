@@ -10,9 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import RunError
-from ..runtime.solvers import has_users_preconditioner, krylov_solver, shell_matrix, solve, use_preconditioner
+from ..runtime.solvers import (
+    has_users_method,
+    has_users_preconditioner,
+    is_direct,
+    krylov_solver,
+    shell_matrix,
+    solve,
+    use_preconditioner,
+)
 from ..runtime.startup import PETSc
-from ..spaces.faces import Scale, face_areas, owned_faces, rescale
+from ..spaces.faces import Scale, face_areas, owned_faces, owned_walls, rescale
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass import lumped_mass
 from ..spaces.mass_solver import MassInverse
@@ -24,9 +32,8 @@ from .momentum import Force, Momentum
 from .thermodynamics import C_P
 
 _SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # its name in 3.18
+_RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
 _DEFAULTS = {
-    "ksp_type": "fgmres",
-    "ksp_gmres_restart": 4,  # Each vector that is kept costs 48 to 64 bytes per cell.
     "pc_fieldsplit_schur_fact_type": "full",
     "fieldsplit_velocity_ksp_type": "preonly",
     "fieldsplit_velocity_pc_type": "none",  # until MassInverse takes its place
@@ -118,6 +125,9 @@ class LinearSolver:
             changed.destroy()
         if self.ksp is None:
             self._make_ksp()
+        if not has_users_method("si_"):
+            self.ksp.setType("preonly" if is_direct(self.ksp, owned_walls(linear.mesh)) else "fgmres")
+            self.ksp.setGMRESRestart(_RESTART)
 
     def _make_ksp(self) -> None:
         operator, comm = self._operator, self._linear.mesh.comm
@@ -141,7 +151,8 @@ class LinearSolver:
             preconditioner.setFieldSplitIS(*zip(["velocity", "pressure"], nest.getNestISs()[0], strict=True))
             preconditioner.setFieldSplitSchurPreType(_SCHUR_SOURCES.USER, self._helmholtz or blocks[1][1])
 
-        self.ksp = krylov_solver((whole, nest), "si_", self._rtol, _DEFAULTS, split_fields)
+        method = {"ksp_type": "fgmres" if has_users_method("si_") else "preonly", "ksp_gmres_restart": _RESTART}
+        self.ksp = krylov_solver((whole, nest), "si_", self._rtol, _DEFAULTS | method, split_fields)
         if self.ksp.pc.getType() == "fieldsplit":
             velocity, pressure = self.ksp.pc.getFieldSplitSubKSP()
             use_preconditioner(velocity, self._mass_inverse)

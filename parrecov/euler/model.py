@@ -14,7 +14,7 @@ from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import ranges
 from ..runtime.timers import timers
-from ..spaces.faces import wall_faces
+from ..spaces.faces import owned_walls
 from ..spaces.field import Field
 from ..spaces.local import LocalArray
 from ..transport.tracers import Tracers
@@ -38,7 +38,7 @@ def _background_wind(mesh: Mesh, sounding: Any) -> Field:
     if not isinstance(sounding, Sounding):
         return Field(mesh, "velocity")
     wind = Field(mesh, "velocity", lambda *x: (*sounding.wind(x[-1])[: mesh.dimension], 0), at_nodes=True)
-    if mesh.comm.allreduce(int(wind.owned[wall_faces(mesh)[wind.space.owned]].any())):
+    if mesh.comm.allreduce(int(wind.owned[owned_walls(mesh)].any())):
         raise InputError("the sounding's wind blows through a side wall. Use a periodic mesh, or make that wind zero.")
     return wind
 

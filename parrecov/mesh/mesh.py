@@ -66,6 +66,8 @@ class Mesh:
         # At a level the nearer layer weighs more, which keeps second order on stretched layers.
         self.share_below = np.concatenate([[0], thickness[1:] / (thickness[1:] + thickness[:-1]), [1]])
         self.geometry = measure(self.coordinates, self.ground / levels[-1], self.connectivity.outward, thickness)
+        if grid and not self.has_terrain:
+            self.geometry = self.geometry._replace(inverse_mass=np.zeros((0, 0, 0)))
         self.dimension = len(self.connectivity.axes)
         self.corners = 2**self.dimension
         self.on_sphere = self.coordinates.shape[2] > self.dimension

@@ -9,10 +9,13 @@ from .lanes import WIDTH, layers
 
 
 def padded_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros, with the last axis made longer where that lets each row begin on a cache line."""
+    """Zeros, with the last axis made longer where that lets each row begin on a cache line.
+
+    There is room on either side for unmasked reads.
+    """
     shape = (*shape[:-1], shape[-1] + -shape[-1] % WIDTH * (shape[-1] > WIDTH))
-    memory = np.zeros(math.prod(shape) + 8)
-    return memory[-memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+    memory = np.zeros(math.prod(shape) + 32)
+    return memory[8 + -memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
 @kernel

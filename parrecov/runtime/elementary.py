@@ -18,15 +18,16 @@ _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # Its products with exponen
 _LN2_LOW = 1.9082149292705877e-10  # the rest of ln 2
 _WHOLE = 1.5 * 2.0**52  # Adding this rounds to a whole number.
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / n for n in range(21, 0, -2))
+_ATANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
 
 
 @part
 def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
-    total = spread(coefficients[0])
-    for index in range(1, len(coefficients)):
-        total = total * x + coefficients[index]
-    return total
+    """From an even count of coefficients, the highest first. Two sums wait less for each other than one."""
+    odd, even, square = spread(coefficients[0]), spread(coefficients[1]), x * x
+    for index in range(2, len(coefficients), 2):
+        odd, even = odd * square + coefficients[index], even * square + coefficients[index + 1]
+    return odd * x + even
 
 
 def exp(x: Any) -> Any:

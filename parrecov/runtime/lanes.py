@@ -5,6 +5,7 @@ WIDTH consecutive layers, and ``q[cell, k]`` is their values, on which arithmeti
 
 * ``k`` (or ``k + 1``, ``k - 1``) indexes the last axis of a float64 array, which must be contiguous.
 * Lanes beyond either end of that axis read as zero and are not written.
+* ``unmasked(k)`` leaves out that check, which costs as much as arithmetic. It is for reading `padded_zeros`.
 * A first axis of length one serves for any index, as in numpy's broadcasting.
 
 LLVM's own vectoriser gives up on these kernels, because it cannot tell their many arrays apart.
@@ -39,7 +40,7 @@ class Layers(types.SimpleIteratorType):
     """The spans that cover a range, held as a pointer to (next, stop)."""
 
 
-_lanes, _span = Lanes("Lanes"), Span("Span")
+_lanes, _span, _open_span = Lanes("Lanes"), Span("Span"), Span("OpenSpan")
 _layers = Layers("Layers", _span)
 for _type, _llvm in (Lanes, _VECTOR), (Span, _INDEX), (Layers, _INDEX.as_pointer()):
     register_model(_type)(lambda manager, front, llvm=_llvm: models.PrimitiveModel(manager, front, llvm))
@@ -72,6 +73,12 @@ def _next_span(context: Any, builder: Any, signature: Any, arguments: Any, resul
 def scratch(typing: Any) -> Any:
     """Room on the stack for eight Lanes: one for each node, or each face, of a cell."""
     return types.CPointer(_lanes)(), lambda context, builder, *_: cgutils.alloca_once(builder, _VECTOR, size=8)
+
+
+@intrinsic
+def unmasked(typing: Any, span: Any) -> Any:
+    """The same indices, with which lanes beyond the axis read whatever lies there."""
+    return _open_span(_span), lambda context, builder, signature, arguments: arguments[0]
 
 
 def _repeat(builder: Any, value: Any) -> Any:
@@ -169,7 +176,7 @@ def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple
     """The address of the lanes that an index selects, and the mask of those inside the array."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, arguments[0])
-    *leading, first = [arguments[1]] if index_type is _span else cgutils.unpack_tuple(builder, arguments[1])
+    *leading, first = [arguments[1]] if isinstance(index_type, Span) else cgutils.unpack_tuple(builder, arguments[1])
     address = builder.bitcast(array.data, ir.IntType(8).as_pointer())
     for axis, index in enumerate(leading):
         position = context.cast(builder, index, index_type[axis], types.int64)
@@ -181,6 +188,8 @@ def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple
     address = builder.gep(address, [builder.mul(first, _INDEX(8))])
     indices = builder.add(_repeat(builder, first), _BITS(list(range(WIDTH))))
     inside = builder.icmp_unsigned("<", indices, _repeat(builder, builder.extract_value(array.shape, len(leading))))
+    if (index_type[-1] if leading else index_type) is _open_span:
+        inside = inside.type([1] * WIDTH)
     return builder.bitcast(address, _VECTOR.as_pointer()), inside
 
 
@@ -211,7 +220,7 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 def _selects_lanes(array: Any, index: Any) -> bool:
     parts = list(index) if isinstance(index, types.BaseTuple) else [index]
     is_float = isinstance(array, types.Array) and array.dtype == types.float64
-    return is_float and len(parts) == array.ndim and parts[-1] is _span
+    return is_float and len(parts) == array.ndim and isinstance(parts[-1], Span)
 
 
 @overload(operator.getitem, jit_options={"_nrt": False, "forceinline": True})

@@ -4,7 +4,7 @@ import numpy as np
 
 from .arrays import padded_zeros
 from .kernel import kernel
-from .lanes import WIDTH, layers, scratch, spread
+from .lanes import WIDTH, layers, scratch, spread, unmasked
 
 _ROWS, _BLOCK = 6, 48  # rows whose sums stay in registers, and rows that stay in cache
 
@@ -19,7 +19,7 @@ def _multiply(panels: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:
                     for row in range(_ROWS):
                         left[row] = right[row] = spread(0.0)
                     for inner in range(panels.shape[1]):
-                        a, b = panels[panel, inner, k], panels[panel, inner, k + WIDTH]
+                        a, b = panels[panel, inner, unmasked(k)], panels[panel, inner, unmasked(k + WIDTH)]
                         for row in range(_ROWS):
                             factor = q[np.uint64(min(first + row, last)), inner]
                             left[row] += factor * a

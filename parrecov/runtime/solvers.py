@@ -76,7 +76,9 @@ def krylov_solver(
         solver.setFromOptions()
         solver.setUp()
         solver.pc.setUpOnBlocks()
-        solver.pc.apply(*matrix.createVecs())  # Nested solvers read their options on first use.
+        solver.pc.apply(*(vectors := matrix.createVecs()))  # Nested solvers read their options on first use.
+        for vector in vectors:
+            vector.destroy()
     except PETSc.Error as error:
         lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
         cause = " ".join(line.strip() for line in lines if "() at " not in line)
@@ -85,6 +87,30 @@ def krylov_solver(
         for name in added:
             del options[name]
     return solver
+
+
+def has_users_method(prefix: str) -> bool:
+    """Whether the user has set or watches the Krylov method, which is then never left out."""
+    return any(name.startswith("ksp_") and not name.startswith("ksp_view") for name in PETSc.Options(prefix).getAll())
+
+
+def is_direct(solver: Any, zeros: np.ndarray) -> bool:
+    """Whether the preconditioner alone is far within the tolerance, on a right side with those `zeros`. Collective.
+
+    The right side is both smooth and rough, and every row counts, so a flaw along one seam shows.
+    """
+    matrix = solver.getOperators()[0]
+    solution, right_side, product = (matrix.createVecRight() for _ in range(3))
+    with right_side as values:
+        np.random.default_rng(0).random(out=values)
+        values[zeros] = 0
+    solver.pc.apply(right_side, solution)
+    matrix.mult(solution, product)
+    product.axpy(-1, right_side)
+    error = product.norm(PETSc.NormType.INFINITY)
+    for vector in solution, right_side, product:
+        vector.destroy()
+    return bool(error < 0.1 * solver.rtol)
 
 
 def solve(solver: Any, right_side: Any, solution: Any) -> int:

@@ -1,9 +1,7 @@
 """Wall-clock time by activity."""
 
-import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Iterator
 
 
 class _Timers:
@@ -12,16 +10,20 @@ class _Timers:
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self._counted = 0.0
+        self._open: list[tuple[str, float]] = []
 
-    @contextlib.contextmanager
-    def __call__(self, name: str) -> Iterator[None]:
-        start = time.perf_counter() - self._counted
-        try:
-            yield
-        finally:
-            elapsed = time.perf_counter() - self._counted - start
-            self.seconds[name] += elapsed
-            self._counted += elapsed
+    def __call__(self, name: str) -> "_Timers":
+        self._name = name
+        return self
+
+    def __enter__(self) -> None:
+        self._open.append((self._name, time.perf_counter() - self._counted))
+
+    def __exit__(self, *error: object) -> None:
+        name, start = self._open.pop()
+        elapsed = time.perf_counter() - self._counted - start
+        self.seconds[name] += elapsed
+        self._counted += elapsed
 
 
 timers = _Timers()

@@ -8,6 +8,7 @@ from scipy import sparse
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..runtime.kernel import kernel
 from ..runtime.lanes import layers
+from .space import function_space
 
 
 class Faces(NamedTuple):
@@ -82,6 +83,11 @@ def wall_faces(mesh: Mesh) -> np.ndarray:
 @once_per_mesh
 def wall_indices(mesh: Mesh) -> np.ndarray:
     return np.flatnonzero(wall_faces(mesh))
+
+
+def owned_walls(mesh: Mesh) -> np.ndarray:
+    """The indices of the walls among a velocity's owned values."""
+    return np.flatnonzero(wall_faces(mesh)[function_space(mesh, "velocity").owned])
 
 
 def facet_difference(mesh: Mesh) -> Any:

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..runtime.solvers import krylov_solver, shell_matrix, solve, use_preconditioner
-from ..runtime.startup import MPI, PETSc
+from ..runtime.solvers import has_users_method, is_direct, krylov_solver, shell_matrix, solve, use_preconditioner
+from ..runtime.startup import PETSc
 from .columns import Tridiagonal, column_mass
-from .faces import Scale, by_facet, owned_faces, wall_indices
+from .faces import Scale, by_facet, owned_faces, owned_walls
 from .local import LocalArray, refresh
 from .mass import Mass, side_mass_matrix
 from .schwarz import Schwarz
 from .slopes import cell_squeeze
 
-_OVERLAP = 8  # On rectangles, M⁻¹ falls by a factor of 3.7 from each face to the next.
+_OVERLAP = 10  # On rectangles, M⁻¹ falls by a factor of 3.7 from each face to the next.
 
 
 @once_per_mesh
@@ -58,7 +58,7 @@ class MassInverse:
 
 
 class MassSolver:
-    """A KSP for `mass`. It iterates only if the preconditioner alone misses `rtol`. Collective."""
+    """A KSP for `mass`. It iterates only where the preconditioner is not direct. Collective."""
 
     def __init__(self, mass: Mass, prefix: str, rtol: float) -> None:
         mesh, v = mass.mesh, LocalArray(mass.mesh, "velocity")
@@ -68,13 +68,11 @@ class MassSolver:
             refresh(v)
             out[:] = mass.times(v)
 
-        inverse = MassInverse(mass, Scale.ones(mesh), Scale.ones(mesh))
-        is_exact = _error(Mass(mesh, closed=mass.closed), inverse) < rtol
         matrix = shell_matrix(mesh.comm, len(v.owned), len(v.owned), multiply)
-        self.ksp = krylov_solver(
-            (matrix, matrix), prefix, rtol, {"ksp_type": "preonly" if is_exact else "cg", "pc_type": "none"}
-        )
-        use_preconditioner(self.ksp, inverse)
+        self.ksp = krylov_solver((matrix, matrix), prefix, rtol, {"ksp_type": "cg", "pc_type": "none"})
+        use_preconditioner(self.ksp, MassInverse(mass, Scale.ones(mesh), Scale.ones(mesh)))
+        if not has_users_method(prefix) and is_direct(self.ksp, owned_walls(mesh)[: None if mass.closed else 0]):
+            self.ksp.setType("preonly")
         self._vectors = [PETSc.Vec().createWithArray(v.owned, comm=mesh.comm) for _ in range(2)]
 
     def solve(self, right_side: np.ndarray, out: np.ndarray) -> None:
@@ -87,15 +85,3 @@ class MassSolver:
         finally:
             for vector in vectors:
                 vector.resetArray()
-
-
-def _error(mass: Mass, inverse: MassInverse) -> float:
-    """The largest error of `inverse` on a rough field of size one. Collective."""
-    v = LocalArray(mass.mesh, "velocity")
-    v.owned[:] = np.random.default_rng(0).uniform(-1, 1, len(v.owned))
-    v.data[wall_indices(mass.mesh)] *= not mass.closed
-    refresh(v)
-    result = np.empty(len(v.owned))
-    inverse(mass.times(v), result)
-    result -= v.owned
-    return mass.mesh.comm.allreduce(max(result.max(), -result.min()), MPI.MAX)

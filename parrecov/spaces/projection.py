@@ -7,8 +7,9 @@ import numpy as np
 from ..mesh.connectivity import Connectivity, on_side
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh, once_per_mesh
+from ..runtime.arrays import padded_zeros
 from ..runtime.kernel import kernel, part
-from ..runtime.lanes import layers, scratch, spread
+from ..runtime.lanes import layers, scratch, spread, unmasked
 from .columns import Tridiagonal, column_mass
 from .halos import add_to_owners
 from .mass import Mass, side_moments
@@ -34,14 +35,14 @@ class Target(NamedTuple):
 
 @part
 def project(mesh: Connectivity, geometry: Geometry, q: np.ndarray, cell: int, target: Target) -> None:
-    """Add the sums of `q` (corners, 2, layers), which is the column `cell`, to `target`."""
+    """Add the sums of `q` (corners, 2, layers), which is the column `cell` in `padded_zeros`, to `target`."""
     kind, weights, out = target
     corners, sides, lines = 1 << len(mesh.axes), 2 * len(mesh.axes), scratch()
     if kind == _LEVELS:
         for k in layers(out.shape[-1]):
             for corner in range(corners):
-                lines[corner] = weights[0, k] * q[corner, 0, k - 1] + weights[2, k] * q[corner, 0, k]
-                lines[corner] += weights[1, k] * q[corner, 1, k - 1] + weights[3, k] * q[corner, 1, k]
+                lines[corner] = weights[0, k] * q[corner, 0, unmasked(k - 1)] + weights[2, k] * q[corner, 0, unmasked(k)]
+                lines[corner] += weights[1, k] * q[corner, 1, unmasked(k - 1)] + weights[3, k] * q[corner, 1, unmasked(k)]
             departure = spread(0.0)  # Departures keep a constant exact.
             for corner in range(1, corners):
                 departure += geometry.mean[cell, corner] * (lines[corner] - lines[0])
@@ -49,7 +50,7 @@ def project(mesh: Connectivity, geometry: Geometry, q: np.ndarray, cell: int, ta
     elif kind == _SIDES:
         for k in layers(out.shape[-1]):
             for corner in range(corners):
-                lines[corner] = 0.5 * (q[corner, 0, k] + q[corner, 1, k])
+                lines[corner] = 0.5 * (q[corner, 0, unmasked(k)] + q[corner, 1, unmasked(k)])
             for side in range(sides):
                 total = out[mesh.facets[cell, side], k]
                 for corner in range(corners):
@@ -131,7 +132,9 @@ class Projection:
     def apply(self, q: np.ndarray) -> None:
         """Project the DG1 array `q`."""
         mesh = self._space.mesh
+        padded = padded_zeros((mesh.columns, *q.shape[1:]))
+        padded[..., : mesh.layers] = q[: mesh.columns]
         self.begin()
         for component, target in enumerate(self.targets):
-            _project_all(mesh.connectivity, mesh.geometry, np.ascontiguousarray(q[: mesh.columns]), component, target)
+            _project_all(mesh.connectivity, mesh.geometry, padded, component, target)
         self.finish()

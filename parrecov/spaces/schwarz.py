@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from ..mesh.mesh import Mesh
-from ..mesh.plex import Points, star_forest
+from ..mesh.plex import Points
 from ..runtime.kernel import kernel
 from ..runtime.lanes import layers, spread
 from ..runtime.startup import PETSc
 from .cholesky import Pattern, factorise, find_pattern, substitute
-from .halos import Halo, exchange, row_type
+from .halos import Halo, exchange, ghost_forest, row_type
 from .matrices import assemble
 
 
@@ -67,18 +67,18 @@ class Schwarz:
         parts = [matrix.createSubMatrices([region])[0] for matrix in matrices]
         self._K, self._N = (sparse.csr_matrix(p.getValuesCSR()[::-1], p.size)[order][:, order] for p in parts)
         remote, ghosts = (region.indices - starts[owners])[order], np.arange(self._owned, len(order))
-        self._forest = star_forest(comm, self._owned, ghosts, owners[order[ghosts]], remote[ghosts])
+        self._forest = ghost_forest(comm, self._owned, ghosts, owners[order[ghosts]], remote[ghosts])
         for used in *matrices, *parts, region:
             used.destroy()
         # A small shift stands for all, so that the pattern does not depend on the time step.
-        self._pattern = find_pattern(self._K + 1e-4 * self._K.diagonal().min() * self._N)
+        self._pattern = find_pattern(self._K + 1e-4 * min(self._K.diagonal(), default=0) * self._N)
         self._x = np.zeros((len(order), mesh.layers))
         self._upper = self._pivots = np.zeros(0)
 
     def extend(self, values: np.ndarray) -> np.ndarray:
-        """Values on the owned points (owned, ...), followed by those of the overlap."""
-        out = np.resize(values, (len(self._x), *values.shape[1:]))
-        exchange([(Halo(self._forest, row_type(values[0].size)), out)])
+        """Values on the owned points, followed by those of the overlap."""
+        out = np.resize(values, len(self._x))
+        exchange([(Halo(self._forest), out)])
         return out
 
     def scaling(self, before: np.ndarray, after: np.ndarray, lanes: np.ndarray) -> Scaling:

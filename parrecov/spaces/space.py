@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..mesh.plex import Points, star_forest
+from ..mesh.plex import Points
 from ..runtime.startup import MPI, PETSc
-from .halos import Halo, exchange
+from .halos import Halo, exchange, ghost_forest
 
 Block = tuple[Points, tuple[int, ...]]
 
@@ -84,7 +84,7 @@ class Space:
         within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         local, there = (np.repeat(start[points], counts) + within for start in (offsets, remote_offsets))
         ranks = np.repeat(remote.reshape(-1, 2)[wanted, 0], counts)
-        return Halo(star_forest(self.mesh.comm, self.size, local, ranks, there))
+        return Halo(ghost_forest(self.mesh.comm, self.size, local, ranks, there))
 
     @functools.cached_property
     def halo(self) -> Halo:

@@ -7,12 +7,18 @@ only in a narrow front that crosses the mesh and stays in cache. The rim that ot
 import numpy as np
 
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..mesh.partition import bisect
-from ..mesh.plex import star_forest
-from ..spaces.halos import Halo, row_type
+from ..spaces.halos import Halo, ghost_forest, row_type
 
 LIFT, LAST_STAGE, PROJECTION = 0, 3, 4  # The kinds of task; 1 to 3 are the Runge-Kutta stages.
-_TILE = 64  # columns that the front crosses before it turns
+_FRONT = 1000  # cells across the front, so that it fits in half a megabyte
+
+
+def _along_strips(mesh: Mesh) -> np.ndarray:
+    """The owned columns, strip by strip, and row by row within each."""
+    centres = mesh.coordinates[: mesh.columns].mean(axis=1)
+    spacing = np.median(mesh.geometry.area) ** (1 / mesh.dimension)
+    across, *along = ((centres - centres.min(axis=0)) / spacing).round().T
+    return np.lexsort((across, *along, across // max(_FRONT // mesh.layers, 8)))
 
 
 def _rim_and_front(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -23,8 +29,7 @@ def _rim_and_front(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     for kind in reversed(range(LAST_STAGE)):
         on_rim = on_rim | on_rim[neighbours].any(axis=1)
         phase[kind, on_rim[:columns]] = kind
-    tiles = bisect(mesh.coordinates[:columns].mean(axis=1), -(-columns // _TILE))
-    turn[LIFT, np.concatenate(tiles)] = np.arange(columns)
+    turn[LIFT, _along_strips(mesh)] = np.arange(columns)
     for kind in range(1, LAST_STAGE + 1):
         turn[kind - 1, :columns][phase[kind - 1] < LAST_STAGE] = -1
         turn[kind, :columns] = np.maximum(turn[kind - 1], turn[kind - 1, neighbours].max(axis=1))[:columns]
@@ -74,7 +79,7 @@ class Schedule:
         self.slots, self.size = slots.astype(np.uint32), int(slots.max()) + 1
         owners, *remote = mesh.from_owners(np.column_stack([np.full(cells, mesh.comm.rank), slots.T]))[ghosts].T
         self._forests = [
-            star_forest(mesh.comm, self.size, slots[kind, ghosts], owners, remote[kind])
+            ghost_forest(mesh.comm, self.size, slots[kind, ghosts], owners, remote[kind])
             for kind in range(len(self.phases) - 1)
         ]
 

@@ -19,11 +19,12 @@ from .limiter import Limiter
 from .mass_flux import Crossings, add_crossings
 from .recovery import recover
 from .schedule import LAST_STAGE, LIFT, PROJECTION, schedule
-from .upwind import Motion, upwind_stage
+from .upwind import Motion, Stage, upwind_stage
 
-# SSPRK3: each stage is the start, plus this share of the way to an Euler step from the last stage.
-_STAGE_WEIGHTS = 1.0, 1 / 4, 2 / 3
-_FLUX_WEIGHTS = 1 / 6, 1 / 6, 2 / 3  # of each stage's flux in the whole step
+# For each stage: its `mix` and `weight`, and the share of its flux in the step's. With no limiter the
+# stages are linear, and Horner's rule gives the result of SSPRK3 in fewer operations.
+_SSPRK3 = np.array([[1, 1, 1 / 6], [1 / 4, 1 / 4, 1 / 6], [2 / 3, 2 / 3, 2 / 3]])
+_HORNER = np.array([[0, 1 / 3, 0], [0, 1 / 2, 0], [0, 1, 1]])
 _NO_NODES, _NO_CROSSINGS = np.zeros((0,) * 5), Crossings(np.zeros((0, 0, 0)), np.zeros((0, 0)))
 
 
@@ -48,6 +49,7 @@ def _sweep(
     index: int,
     source: Source,
     motion: Motion,
+    rule: np.ndarray,
     conservative: float,
     keep_last: float,
     crossings: Crossings,
@@ -61,15 +63,12 @@ def _sweep(
         elif kind == PROJECTION:
             project(mesh, geometry, pool[slots[LAST_STAGE, cell], index], cell, target)
         else:
-            before, keep = slots[kind - 1], keep_last if kind == LAST_STAGE else 1.0
-            if len(crossings.upward):
-                add_crossings(mesh, motion, _FLUX_WEIGHTS[kind - 1], 1.0, pool, before, index, cell, crossings)
-            start, out, weight = (
-                pool[slots[LIFT, cell], index],
-                pool[slots[kind, cell], index],
-                _STAGE_WEIGHTS[kind - 1],
-            )
-            upwind_stage(mesh, geometry, motion, conservative, keep, start, weight, pool, before, index, cell, out)
+            before, start, out = slots[kind - 1], pool[slots[LIFT, cell], index], pool[slots[kind, cell], index]
+            mix, weight, share = rule[kind - 1, 0], rule[kind - 1, 1], rule[kind - 1, 2]
+            if len(crossings.upward) and share:
+                add_crossings(mesh, motion, share, 1.0, pool, before, index, cell, crossings)
+            stage = Stage(keep_last if kind == LAST_STAGE else 1.0, mix, weight, conservative)
+            upwind_stage(mesh, geometry, motion, stage, start, pool, before, index, cell, out)
 
 
 class _Member:
@@ -140,7 +139,8 @@ class RecoveredScheme:
         )
         for index, ((member, source), target) in enumerate(zip(self._components, targets, strict=True)):
             conservative = member.settings.conservative
-            form = float(conservative), float(bool(member.limiter)), crossings if conservative else _NO_CROSSINGS
+            rule = _SSPRK3 if member.limiter else _HORNER
+            form = rule, float(conservative), float(bool(member.limiter)), crossings if conservative else _NO_CROSSINGS
             if len(tasks):
                 _sweep(*tables, tasks, slots, self._pool, index, source, motion, *form, target)
         if phase < len(self._halos):

@@ -8,14 +8,14 @@ from node a to node b, let i be the flux into the cell at a node and j = max(i, 
 and likewise for b. The conservative form adds q times the net inflow. Geometry enters only at the end.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..runtime.kernel import kernel, part
-from ..runtime.lanes import larger, layers, scratch
+from ..runtime.lanes import larger, layers, scratch, spread, unmasked
 from ..runtime.startup import MPI
 from ..spaces.local import LocalArray
 
@@ -28,61 +28,82 @@ class Motion(NamedTuple):
     level_flux: np.ndarray
 
 
+class Stage(NamedTuple):
+    """out = keep × start + mix × (q - start) + weight × Δq."""
+
+    keep: float
+    mix: float
+    weight: float
+    conservative: float  # 1 for that form, and else 0
+
+
+@part
+def _add_line(change: Any, own: Any, a: int, b: int, inflow_a: Any, inflow_b: Any, outside_a: Any, outside_b: Any) -> None:
+    upwind_a, upwind_b = 2 * larger(inflow_a, 0.0), 2 * larger(inflow_b, 0.0)
+    slope, jump_a, jump_b = own[a] - own[b], outside_a - own[a], outside_b - own[b]
+    change[a] = change[a] + inflow_a * slope + 2 * upwind_a * jump_a - upwind_b * jump_b
+    change[b] = change[b] - inflow_b * slope + 2 * upwind_b * jump_b - upwind_a * jump_a
+
+
 @part
 def upwind_stage(
     mesh: Connectivity,
     geometry: Geometry,
     motion: Motion,
-    conservative: float,
-    keep: float,
+    stage: Stage,
     start: np.ndarray,
-    weight: float,
     q: np.ndarray,
     slots: np.ndarray,
     index: int,
     cell: int,
     out: np.ndarray,
 ) -> None:
-    """out = keep * start + weight * (q + Δq - start), in the column `cell`. `conservative` and `keep` are 0 or 1.
+    """Take `stage` in the column `cell`.
 
     `start` and `out` have shape (corners, 2, layers), and so has q[slots[column], index] for each column.
+    All lie in `padded_zeros`: what is read beyond floor and lid is finite, and meets no flow.
     """
-    corners, slot = 1 << len(mesh.axes), slots[cell]
+    corners, slot, factor = 1 << len(mesh.axes), slots[cell], stage.weight * motion.dt
+    is_uniform = not len(geometry.inverse_mass)
+    if is_uniform:
+        factor /= geometry.area[cell]
     inflow, own, change = scratch(), scratch(), scratch()  # by side; by node, which is 2 corner + top
     for k in layers(len(geometry.thickness)):
-        from_below, from_above = motion.level_flux[cell, k], -motion.level_flux[cell, k + 1]
+        here, below, above, scale = unmasked(k), unmasked(k - 1), unmasked(k + 1), factor * geometry.per_metre[k]
+        from_below, from_above = scale * motion.level_flux[cell, k], -scale * motion.level_flux[cell, k + 1]
         net = from_below + from_above
         for side in range(2 * len(mesh.axes)):
-            inflow[side] = -mesh.outward[cell, side] * motion.side_flux[mesh.facets[cell, side], k]
+            inflow[side] = -mesh.outward[cell, side] * scale * motion.side_flux[mesh.facets[cell, side], k]
             net += inflow[side]
-        net *= conservative
+        for node in range(2 * corners):
+            own[node] = q[slot, index, node >> 1, node & 1, here]
+            change[node] = stage.conservative * net * own[node]
 
         for corner in range(corners):
-            a, b = q[slot, index, corner, 0, k], q[slot, index, corner, 1, k]
-            j_a = larger(from_below, 0.0) * (q[slot, index, corner, 1, k - 1] - a)
-            j_b = larger(from_above, 0.0) * (q[slot, index, corner, 0, k + 1] - b)
-            own[2 * corner], own[2 * corner + 1] = a, b
-            change[2 * corner] = net * a + from_below * (a - b) + 4 * j_a - 2 * j_b
-            change[2 * corner + 1] = net * b - from_above * (a - b) + 4 * j_b - 2 * j_a
-
+            outside = q[slot, index, corner, 1, below], q[slot, index, corner, 0, above]
+            _add_line(change, own, 2 * corner, 2 * corner + 1, from_below, from_above, outside[0], outside[1])
         for axis in range(len(mesh.axes)):
-            for corner in range(corners):
-                side = 2 * axis + (corner >> axis & 1)
-                neighbour, facing = slots[mesh.neighbours[cell, side]], mesh.facing[cell, axis, corner]
-                for top in range(2):
-                    node, opposite = 2 * corner + top, 2 * (corner ^ 1 << axis) + top
-                    j = larger(inflow[side], 0.0) * (q[neighbour, index, facing, top, k] - own[node])
-                    change[node] = change[node] + inflow[side] * (own[node] - own[opposite]) + 4 * j
-                    change[opposite] -= 2 * j
+            behind, ahead = slots[mesh.neighbours[cell, 2 * axis]], slots[mesh.neighbours[cell, 2 * axis + 1]]
+            for line in range(corners):
+                a, top = line >> 1 << 1 - axis, line & 1  # the corner behind
+                b = a + (1 << axis)
+                outside = (
+                    q[behind, index, mesh.facing[cell, axis, a], top, here],
+                    q[ahead, index, mesh.facing[cell, axis, b], top, here],
+                )
+                _add_line(change, own, 2 * a + top, 2 * b + top, inflow[2 * axis], inflow[2 * axis + 1], outside[0], outside[1])
 
-        for corner in range(corners):
-            for top in range(2):
-                delta = geometry.inverse_mass[cell, corner, 0] * change[top]
-                for other in range(1, corners):
-                    delta += geometry.inverse_mass[cell, corner, other] * change[2 * other + top]
-                first = start[corner, top, k]
-                moved = own[2 * corner + top] - first + motion.dt * geometry.per_metre[k] * delta
-                out[corner, top, k] = keep * first + weight * moved
+        if is_uniform and not stage.mix:
+            for node in range(2 * corners):
+                out[node >> 1, node & 1, k] = stage.keep * start[node >> 1, node & 1, here] + change[node]
+            continue
+        for node in range(2 * corners):
+            first, delta = start[node >> 1, node & 1, here], change[node]
+            if not is_uniform:
+                delta = spread(0.0)
+                for other in range(corners):
+                    delta += geometry.inverse_mass[cell, node >> 1, other] * change[2 * other + (node & 1)]
+            out[node >> 1, node & 1, k] = stage.keep * first + (stage.mix * (own[node] - first) + delta)
 
 
 @kernel

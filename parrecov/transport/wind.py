@@ -11,7 +11,7 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError
 from ..runtime.functions import accepts
 from ..runtime.startup import MPI
-from ..spaces.faces import normal_speeds, wall_faces
+from ..spaces.faces import normal_speeds, owned_walls
 from ..spaces.field import Field, require_same_mesh
 from ..spaces.local import LocalArray, refresh
 from ..spaces.sampling import sample
@@ -62,7 +62,7 @@ class Wind:
         self._function = stream_function if velocity is None else velocity
         self._has_time = _takes_time(self._function, len(mesh.coordinate_names))
         self._fluxes = LocalArray(mesh, "velocity")
-        self._walls = np.flatnonzero(wall_faces(mesh)[self._fluxes.space.owned])
+        self._walls = owned_walls(mesh)
         self._time: float | None = None
         steepest = mesh.comm.allreduce(float(np.abs(_ground_slopes(mesh, unit_corners(mesh.dimension))).max()), MPI.MAX)
         self._leaks = _EDGE_LEAK if mesh.is_unstructured else _LEAK, max(_GROUND_LEAK * steepest, _LEAK)
