@@ -6,7 +6,7 @@ from parrecov.runtime.lanes import larger, layers, smaller
 
 
 @kernel
-def clipped_difference(q, out):
+def clipped_difference(q: np.ndarray, out: np.ndarray):
     for k in layers(out.shape[-1]):
         out[0, k] = smaller(larger((q[0, k + 1] - q[0, k - 1]) / 2, -0.25), -q[0, k] * 4)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.arrays import norm
 from ..runtime.errors import RunError
 from ..runtime.solvers import (
     has_users_method,
@@ -181,13 +182,14 @@ class LinearSolver:
             else:
                 compression.fill(0.0)
             self._momentum.total(momentum, forces, gravity=True, inertia=inertia, known=known, scale=operator.rows)
-        if not math.isfinite(norm := self._right_side.norm()):
+            size = norm(linear.mesh.comm, right_side)
+        if not math.isfinite(size):
             raise RunError("the residual is not finite")
         for field, residual in zip((rho, theta), residuals, strict=False):
             field.data += residual.data
         if first:
-            self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * norm))
-        if norm <= self.ksp.atol:
+            self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * size))
+        if size <= self.ksp.atol:
             return 0
         iterations = solve(self.ksp, self._right_side, self._solution)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime import elementary  # noqa: F401  (gives kernels their powers)
+from ..runtime.elementary import exp, log
 from ..runtime.kernel import kernel, part
 from ..runtime.lanes import layers
 
@@ -22,9 +22,14 @@ def cell_mean(theta: np.ndarray) -> np.ndarray:
 
 
 @part
+def _log_exner(rho: Any, cell_theta: Any) -> Any:
+    return EXNER_POWER * log(R_D / P_0 * rho * cell_theta)
+
+
+@part
 def exner(rho: Any, cell_theta: Any) -> Any:
     """The Exner pressure Π from density (kg/m³) and θ (K). It is NaN where ρθ is negative."""
-    return (R_D / P_0 * rho * cell_theta) ** EXNER_POWER
+    return exp(_log_exner(rho, cell_theta))
 
 
 @kernel
@@ -32,7 +37,9 @@ def find_exner(rho: np.ndarray, theta: np.ndarray, out: np.ndarray) -> None:
     """Π in as many columns as `out` (columns, layers) has, with θ on levels."""
     for cell in range(len(out)):
         for k in layers(out.shape[-1]):
-            out[cell, k] = exner(rho[cell, k], 0.5 * (theta[cell, k] + theta[cell, k + 1]))
+            out[cell, k] = _log_exner(rho[cell, k], 0.5 * (theta[cell, k] + theta[cell, k + 1]))
+        for k in layers(out.shape[-1]):  # In two short loops, more layers are under way at once.
+            out[cell, k] = exp(out[cell, k])
 
 
 def density(pressure: np.ndarray, cell_theta: np.ndarray) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Arrays for kernels, and arithmetic on them that needs no temporary copy."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .kernel import kernel
-from .lanes import WIDTH, layers
+from .lanes import WIDTH, layers, spread
+from .startup import MPI
 
 
 def padded_zeros(shape: tuple[int, ...]) -> np.ndarray:
@@ -30,3 +32,19 @@ def add_difference(x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
     """out += x - y, for flat arrays."""
     for k in layers(len(out)):
         out[k] += x[k] - y[k]
+
+
+@kernel
+def _add_squares(x: np.ndarray, sums: np.ndarray) -> None:
+    total = spread(0.0)
+    for k in layers(len(x)):
+        total += x[k] * x[k]
+    for k in layers(WIDTH):
+        sums[k] = total
+
+
+def norm(comm: Any, x: np.ndarray) -> float:
+    """The 2-norm of a flat array that the ranks share out. Collective."""
+    _add_squares(x, sums := np.empty(WIDTH))
+    comm.Allreduce(MPI.IN_PLACE, sums, MPI.SUM)
+    return math.sqrt(sum(sums.tolist()))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler
 from numba.extending import register_jitable
@@ -55,16 +56,41 @@ class _SharedCache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on its first call. It cannot allocate, and calls only parts.
+def _type_of(value: Any, annotation: Any) -> Any:
+    """Arrays may have any strides, and a number is what its annotation says."""
+    if isinstance(value, np.ndarray):
+        return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A")
+    if hasattr(value, "_fields"):
+        members = map(_type_of, value, type(value).__annotations__.values())
+        return numba.types.BaseTuple.from_types(list(members), type(value))
+    return numba.float64 if annotation is float else numba.typeof(value)
 
-    An array that it writes must not overlap any other argument.
+
+class Kernel:
+    """A function that is compiled on its first call. It cannot allocate, and calls only parts.
+
+    An array that it writes must not overlap any other argument. The types of the arguments, and the number of
+    axes of each array, must be the same in every call: looking them up each time would take a tenth of a step.
+    Only a first argument's `axes` may differ, so that one kernel serves slices and boxes.
     """
-    function.__qualname__ += f"_{_fingerprint(function)}"
-    compiled = numba.njit(function, pipeline_class=_DistinctArrays, **_OPTIONS)
-    with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles anew.
-        compiled._cache = _SharedCache(function)
-    return compiled
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        function.__qualname__ += f"_{_fingerprint(function)}"
+        self.function, self._compiler = function, numba.njit(function, pipeline_class=_DistinctArrays, **_OPTIONS)
+        with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles anew.
+            self._compiler._cache = _SharedCache(function)
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def signature(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(map(_type_of, arguments, self.function.__annotations__.values()))
+
+    def __call__(self, *arguments: Any) -> Any:
+        if (axes := getattr(arguments[0], "axes", None)) not in self._compiled:
+            self._compiled[axes] = self._compiler.compile(self.signature(arguments))
+        return self._compiled[axes](*arguments)
+
+
+kernel = Kernel
 
 
 def part(function: Function) -> Function:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..runtime.kernel import kernel, part
-from ..runtime.lanes import larger, layers, where_positive
+from ..runtime.lanes import larger, layers, spread, unmasked, where_positive
 
 _FILL = 3  # new entries kept in a row. A line or a ring of points needs one, so its factors are complete.
 _NEGLIGIBLE = 1e-13  # beside the diagonal
@@ -61,30 +61,34 @@ def factorise(pattern: Pattern, upper: np.ndarray, pivots: np.ndarray) -> None:
 
 @part
 def _pick(values: np.ndarray, index: int, k: Any) -> Any:
-    if values.ndim == 1:
-        return values[index]
-    return values[index, k]
+    return spread(values[index, 0]) if values.shape[1] == 1 else values[index, unmasked(k)]
 
 
 @kernel
 def substitute(
-    pattern: Pattern, upper: np.ndarray, pivots: np.ndarray, scales: np.ndarray, first_rows: np.ndarray, x: np.ndarray
+    pattern: Pattern,
+    upper: np.ndarray,
+    pivots: np.ndarray,
+    scales: np.ndarray,
+    first_rows: np.ndarray,
+    last_rows: np.ndarray,
+    x: np.ndarray,
 ) -> None:
-    """Solve for `x` (rows, lanes). The right side is `scales` times `first_rows`, and after those the rows of `x`.
+    """Solve for `x` (rows, lanes), with `scales` times those rows as the right side.
 
-    Factors with no axis of lanes serve for all.
+    `x` and the factors are `padded_zeros`. Factors with one lane serve for all.
     """
     for i in range(len(x)):
-        right_side = first_rows if i < len(first_rows) else x
+        right_side, row = (first_rows, i) if i < len(first_rows) else (last_rows, i - len(first_rows))
         for k in layers(x.shape[-1]):
-            value = scales[i] * right_side[i, k]
-            for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
-                entry = pattern.by_column[place]
-                value -= _pick(upper, entry, k) * x[pattern.rows[entry], k]
-            x[i, k] = value
+            x[i, k] = scales[i] * right_side[row, k]
+        for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
+            entry = pattern.by_column[place]
+            for k in layers(x.shape[-1]):
+                x[i, k] = x[i, unmasked(k)] - _pick(upper, entry, k) * x[pattern.rows[entry], unmasked(k)]
     for i in range(len(x) - 1, -1, -1):
         for k in layers(x.shape[-1]):
-            value = _pick(pivots, i, k) * x[i, k]
-            for entry in range(pattern.starts[i], pattern.starts[i + 1]):
-                value -= _pick(upper, entry, k) * x[pattern.columns[entry], k]
-            x[i, k] = value
+            x[i, k] = _pick(pivots, i, k) * x[i, unmasked(k)]
+        for entry in range(pattern.starts[i], pattern.starts[i + 1]):
+            for k in layers(x.shape[-1]):
+                x[i, k] = x[i, unmasked(k)] - _pick(upper, entry, k) * x[pattern.columns[entry], unmasked(k)]

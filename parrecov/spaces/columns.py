@@ -20,12 +20,12 @@ def _substitute(factors: np.ndarray, scales: np.ndarray, right_side: np.ndarray,
         a = b = c = d = 0.0
         for k in range(out.shape[1]):
             p, m = factors[0, k], factors[1, k]
-            a, b, c, d = p * q[A, k] - m * a, p * q[B, k] - m * b, p * q[C, k] - m * c, p * q[D, k] - m * d
+            a, b, c, d = m * a + p * q[A, k], m * b + p * q[B, k], m * c + p * q[C, k], m * d + p * q[D, k]
             out[A, k], out[B, k], out[C, k], out[D, k] = a, b, c, d
         for k in range(out.shape[1] - 1, -1, -1):
             m = factors[2, k]
-            a, b = scales[A] * out[A, k] - m * a, scales[B] * out[B, k] - m * b
-            c, d = scales[C] * out[C, k] - m * c, scales[D] * out[D, k] - m * d
+            a, b = m * a + scales[A] * out[A, k], m * b + scales[B] * out[B, k]
+            c, d = m * c + scales[C] * out[C, k], m * d + scales[D] * out[D, k]
             out[A, k], out[B, k], out[C, k], out[D, k] = a, b, c, d
 
 
@@ -36,7 +36,7 @@ class Tridiagonal:
         below, pivots, above = bands.tolist()
         for k in range(1, len(pivots)):
             pivots[k] -= below[k] * above[k - 1] / pivots[k - 1]
-        self._factors, self._scales = np.array([np.ones(len(pivots)), below, above]) / pivots, scales
+        self._factors, self._scales = np.array([np.ones(len(pivots)), -bands[0], -bands[2]]) / pivots, scales
 
     def solve(self, right_side: np.ndarray, out: np.ndarray) -> None:
         """Both have shape (columns, levels), and may be one and the same array."""

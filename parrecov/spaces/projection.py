@@ -20,7 +20,7 @@ _LEVELS, _SIDES, _NODES = range(3)
 
 
 class Target(NamedTuple):
-    """The sums that a projection takes of one component, and the rows of `out` to which they are added."""
+    """The sums that a projection takes of one component, and the rows of `out` that take them: sides add, and the rest overwrite."""
 
     kind: int
     # _LEVELS: (4, layers or levels), for the horizontal means at the bottom and top of layer k - 1, and then of k
@@ -35,18 +35,22 @@ class Target(NamedTuple):
 
 @part
 def project(mesh: Connectivity, geometry: Geometry, q: np.ndarray, cell: int, target: Target) -> None:
-    """Add the sums of `q` (corners, 2, layers), which is the column `cell` in `padded_zeros`, to `target`."""
+    """Give the sums of `q` (corners, 2, layers), which is the column `cell` in `padded_zeros`, to `target`."""
     kind, weights, out = target
     corners, sides, lines = 1 << len(mesh.axes), 2 * len(mesh.axes), scratch()
     if kind == _LEVELS:
         for k in layers(out.shape[-1]):
             for corner in range(corners):
-                lines[corner] = weights[0, k] * q[corner, 0, unmasked(k - 1)] + weights[2, k] * q[corner, 0, unmasked(k)]
-                lines[corner] += weights[1, k] * q[corner, 1, unmasked(k - 1)] + weights[3, k] * q[corner, 1, unmasked(k)]
+                lines[corner] = (
+                    weights[0, k] * q[corner, 0, unmasked(k - 1)] + weights[2, k] * q[corner, 0, unmasked(k)]
+                )
+                lines[corner] += (
+                    weights[1, k] * q[corner, 1, unmasked(k - 1)] + weights[3, k] * q[corner, 1, unmasked(k)]
+                )
             departure = spread(0.0)  # Departures keep a constant exact.
             for corner in range(1, corners):
                 departure += geometry.mean[cell, corner] * (lines[corner] - lines[0])
-            out[cell, k] += lines[0] + departure
+            out[cell, k] = lines[0] + departure
     elif kind == _SIDES:
         for k in layers(out.shape[-1]):
             for corner in range(corners):
@@ -59,7 +63,7 @@ def project(mesh: Connectivity, geometry: Geometry, q: np.ndarray, cell: int, ta
     else:
         for node in range(2 * corners):
             for k in layers(out.shape[-1]):
-                out[cell * 2 * corners + node, k] += q[node >> 1, node & 1, k]
+                out[cell * 2 * corners + node, k] = q[node >> 1, node & 1, k]
 
 
 @kernel
@@ -109,7 +113,9 @@ class Projection:
         self.targets = [Target(kind, table, views[0 if kind == _SIDES else -1]) for kind, table in weights]
 
     def begin(self) -> None:
-        self._out.fill(0.0)
+        if self._space.name == "velocity":
+            self._views[0].fill(0.0)
+            self._views[1][self._space.mesh.columns :] = 0
 
     def finish_moments(self) -> None:
         """In place of `finish`: leave ∫ I(ψ)·q for each basis function ψ of a velocity, the right side of its P_A."""

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from ..mesh.mesh import Mesh
 from ..mesh.plex import Points
+from ..runtime.arrays import padded_zeros
 from ..runtime.kernel import kernel
-from ..runtime.lanes import layers, spread
+from ..runtime.lanes import layers, spread, unmasked
 from ..runtime.startup import PETSc
 from .cholesky import Pattern, factorise, find_pattern, substitute
 from .halos import Halo, exchange, ghost_forest, row_type
@@ -35,7 +36,7 @@ def _scale_result(scaling: Scaling, x: np.ndarray, out: np.ndarray) -> None:
         for k in layers(out.shape[-1]):
             total = spread(0.0)
             for entry in range(scaling.starts[i], scaling.starts[i + 1]):
-                total += scaling.after[entry] * x[scaling.columns[entry], k]
+                total += scaling.after[entry] * x[scaling.columns[entry], unmasked(k)]
             out[i, k] = scaling.lanes[k] * total
 
 
@@ -67,19 +68,19 @@ class Schwarz:
         parts = [matrix.createSubMatrices([region])[0] for matrix in matrices]
         self._K, self._N = (sparse.csr_matrix(p.getValuesCSR()[::-1], p.size)[order][:, order] for p in parts)
         remote, ghosts = (region.indices - starts[owners])[order], np.arange(self._owned, len(order))
-        self._forest = ghost_forest(comm, self._owned, ghosts, owners[order[ghosts]], remote[ghosts])
+        self._forest = ghost_forest(comm, self._owned, ghosts - self._owned, owners[order[ghosts]], remote[ghosts])
         for used in *matrices, *parts, region:
             used.destroy()
         # A small shift stands for all, so that the pattern does not depend on the time step.
         self._pattern = find_pattern(self._K + 1e-4 * min(self._K.diagonal(), default=0) * self._N)
-        self._x = np.zeros((len(order), mesh.layers))
+        self._x, self._ghosts = padded_zeros((len(order), mesh.layers)), np.zeros((len(ghosts), mesh.layers))
         self._upper = self._pivots = np.zeros(0)
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """Values on the owned points, followed by those of the overlap."""
-        out = np.resize(values, len(self._x))
-        exchange([(Halo(self._forest), out)])
-        return out
+        ghosts = np.zeros(len(self._ghosts))
+        exchange([(Halo(self._forest), ghosts)], np.ascontiguousarray(values))
+        return np.concatenate([values, ghosts])
 
     def scaling(self, before: np.ndarray, after: np.ndarray, lanes: np.ndarray) -> Scaling:
         """For `solve`: factors on the owned points for its right side and its result, and on the result's layers."""
@@ -92,15 +93,17 @@ class Schwarz:
         """`shifts` has one row or those of `extend`, and one column or one for each layer. Not collective."""
         pattern, lanes = self._pattern, shifts.shape[1]
         self._upper = self._pivots = np.zeros(0)  # Free the old factors first.
-        upper = np.empty((len(pattern.rows), lanes))
+        upper, pivots = (padded_zeros((len(rows), lanes)) for rows in (pattern.rows, self._x))
         if len(upper):
-            _shift(pattern, *(m[pattern.rows, pattern.columns].A1 for m in (self._K, self._N)), shifts, upper)
-        pivots = self._K.diagonal()[:, None] + self._N.diagonal()[:, None] * shifts
-        factorise(pattern, upper, pivots)
-        self._upper, self._pivots = (upper, pivots) if lanes > 1 else (upper.ravel(), pivots.ravel())
+            _shift(
+                pattern, *(m[pattern.rows, pattern.columns].A1 for m in (self._K, self._N)), shifts, upper[:, :lanes]
+            )
+        pivots[:, :lanes] = self._K.diagonal()[:, None] + self._N.diagonal()[:, None] * shifts
+        factorise(pattern, upper[:, :lanes], pivots[:, :lanes])
+        self._upper, self._pivots = upper, pivots
 
     def solve(self, scaling: Scaling, right_side: np.ndarray, out: np.ndarray) -> None:
         """Both have shape (owned points, layers), and may be the same."""
-        exchange([(Halo(self._forest, row_type(out.shape[1])), self._x)], right_side)
-        substitute(self._pattern, self._upper, self._pivots, scaling.before, right_side, self._x)
+        exchange([(Halo(self._forest, row_type(out.shape[1])), self._ghosts)], right_side)
+        substitute(self._pattern, self._upper, self._pivots, scaling.before, right_side, self._ghosts, self._x)
         _scale_result(scaling, self._x, out)

@@ -124,7 +124,7 @@ class RecoveredScheme:
             member.recover()
 
     def advect(self, wind: LocalArray, dt: float, targets: list[Target], crossings: Crossings | None = None) -> None:
-        """Add to the target of each component its part of P (A - 1) J q, or if limited of P A J q. Collective.
+        """Give the target of each component its part of P (A - 1) J q, or if limited of P A J q. Collective.
 
         The ghosts of `wind` must be fresh. What crosses each face of the conservative field is added to `crossings`.
         """

@@ -38,7 +38,9 @@ class Stage(NamedTuple):
 
 
 @part
-def _add_line(change: Any, own: Any, a: int, b: int, inflow_a: Any, inflow_b: Any, outside_a: Any, outside_b: Any) -> None:
+def _add_line(
+    change: Any, own: Any, a: int, b: int, inflow_a: Any, inflow_b: Any, outside_a: Any, outside_b: Any
+) -> None:
     upwind_a, upwind_b = 2 * larger(inflow_a, 0.0), 2 * larger(inflow_b, 0.0)
     slope, jump_a, jump_b = own[a] - own[b], outside_a - own[a], outside_b - own[b]
     change[a] = change[a] + inflow_a * slope + 2 * upwind_a * jump_a - upwind_b * jump_b
@@ -91,7 +93,16 @@ def upwind_stage(
                     q[behind, index, mesh.facing[cell, axis, a], top, here],
                     q[ahead, index, mesh.facing[cell, axis, b], top, here],
                 )
-                _add_line(change, own, 2 * a + top, 2 * b + top, inflow[2 * axis], inflow[2 * axis + 1], outside[0], outside[1])
+                _add_line(
+                    change,
+                    own,
+                    2 * a + top,
+                    2 * b + top,
+                    inflow[2 * axis],
+                    inflow[2 * axis + 1],
+                    outside[0],
+                    outside[1],
+                )
 
         if is_uniform and not stage.mix:
             for node in range(2 * corners):
