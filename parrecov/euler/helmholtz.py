@@ -47,6 +47,8 @@ def _real_modes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     """Eigenvalues, eigenvectors and their inverse, for a matrix that is nearly symmetric."""
     values, vectors = linalg.eig(matrix)
     vectors = np.where(values.imag < 0, vectors.imag, vectors.real)  # Two close eigenvalues may turn into a pair.
+    order = np.argsort(values.real)
+    values, vectors = values[order], vectors[:, order]
     return values.real, vectors, linalg.inv(vectors)
 
 
@@ -57,6 +59,7 @@ class VerticalModes:
         self._linear, mesh = linear, linear.mesh
         self._K, self._N = _horizontal_operator(mesh)
         self._steepest = mesh.comm.allreduce(self._K.diagonal()[: mesh.columns].max(), MPI.MAX)
+        self.tolerance: float | None = None  # for the norm of the residual; with none, the result is linear
         self._overlap, self._amplitudes = -1, np.zeros((mesh.columns, mesh.layers))
         self._rho, self._theta = linear.mean(linear.rho), linear.mean(linear.cell_theta)
         self._stiffness, self._loaded = linear.mean(linear.stiffness), linear.mean(linear.loaded_theta)
@@ -92,6 +95,8 @@ class VerticalModes:
             self._solver, self._overlap = Schwarz(mesh, mesh.cells, self._K, self._N, overlap), overlap
             root = np.sqrt(mesh.geometry.area[: mesh.columns])
             self._scaling = self._solver.scaling(root, 1 / root, np.ones(mesh.layers))
+        growth = np.linalg.norm(tau**2 * speeds[:, None] * modes, axis=0).max()  # from a mode's residual to a layer's
+        self._per_tolerance = math.sqrt(mesh.geometry.area.min() / mesh.comm.size) / growth
         shifts = eigenvalues[None]
         if mesh.has_terrain:  # Squeezed layers are stiffer.
             vertical_part = eigenvalues - np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * speeds), modes)
@@ -104,7 +109,9 @@ class VerticalModes:
         self._to_modes.multiply(
             np.multiply(residual, self._before, out=change) if has_terrain else residual, amplitudes
         )
-        self._solver.solve(self._scaling, amplitudes, amplitudes)
+        self._solver.solve(
+            self._scaling, amplitudes, amplitudes, self.tolerance and self.tolerance * self._per_tolerance
+        )
         self._from_modes.multiply(amplitudes, change)
         if has_terrain:
             change *= self._after

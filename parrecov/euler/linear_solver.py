@@ -105,6 +105,7 @@ class LinearSolver:
         self._modes = None if has_users_preconditioner("si_fieldsplit_pressure_") else VerticalModes(self._linear)
         self._helmholtz: Any = None  # assembled in place of the modes
         self.ksp: Any = None
+        self._allows_refinement = False  # Other methods need a linear preconditioner.
 
     def prepare(self, tau: float) -> None:
         """Set up for τ = αΔt, and for the present drag of the sponge."""
@@ -127,6 +128,7 @@ class LinearSolver:
         if self.ksp is None:
             self._make_ksp()
         if not has_users_method("si_"):
+            self._refine_modes(0.01 * self._rtol)
             self.ksp.setType("preonly" if is_direct(self.ksp, owned_walls(linear.mesh)) else "fgmres")
             self.ksp.setGMRESRestart(_RESTART)
 
@@ -159,8 +161,13 @@ class LinearSolver:
             use_preconditioner(velocity, self._mass_inverse)
             if self._modes:
                 use_preconditioner(pressure, self._modes)
+            self._allows_refinement = self.ksp.getType() in ("preonly", "fgmres") and pressure.getType() == "preonly"
         self._rtol, self._least_atol = self.ksp.getTolerances()[:2]
         self._solution, self._right_side = whole.createVecs()
+
+    def _refine_modes(self, tolerance: float) -> None:
+        if self._modes and self._allows_refinement:
+            self._modes.tolerance = 0.5 * tolerance
 
     def correct(
         self, known: np.ndarray, forcing: Force, residuals: list[LocalArray], state: list[LocalArray], *, first: bool
@@ -191,6 +198,8 @@ class LinearSolver:
             self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * size))
         if size <= self.ksp.atol:
             return 0
+        # FGMRES hands its preconditioner vectors of length one, and mends what that leaves.
+        self._refine_modes(self.ksp.atol if self.ksp.getType() == "preonly" else max(self.ksp.atol / size, 1e-3))
         iterations = solve(self.ksp, self._right_side, self._solution)
 
         # ρ comes from the continuity equation, not from the solver: mass is then exact at any tolerance.

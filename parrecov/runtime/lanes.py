@@ -20,7 +20,8 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
-from numba.extending import intrinsic, lower_builtin, lower_cast, models, overload, register_model, type_callable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 _HAS_AVX512 = bool(binding.get_host_cpu_features().get("avx512f"))
 WIDTH = 8 if _HAS_AVX512 else 4
@@ -198,42 +199,36 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
 
 
-@intrinsic
-def _load(typing: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, inside = _locate(context, builder, signature, arguments)
-        return _call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", _VECTOR, address, _INT32(8), inside, _VECTOR(None))
-
-    return _lanes(array, index), generate
-
-
-@intrinsic
-def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, inside = _locate(context, builder, signature, arguments)
-        lanes = context.cast(builder, arguments[2], value, _lanes)
-        _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), lanes, address, _INT32(8), inside)
-
-    return types.none(array, index, value), generate
-
-
 def _selects_lanes(array: Any, index: Any) -> bool:
     parts = list(index) if isinstance(index, types.BaseTuple) else [index]
     is_float = isinstance(array, types.Array) and array.dtype == types.float64
     return is_float and len(parts) == array.ndim and isinstance(parts[-1], Span)
 
 
-@overload(operator.getitem, jit_options={"_nrt": False, "forceinline": True})
-def _get(array: Any, index: Any) -> Any:
-    def get(array: Any, index: Any) -> Any:
-        return _load(array, index)
-
-    return get if _selects_lanes(array, index) else None
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address, inside = _locate(context, builder, signature, arguments)
+    return _call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", _VECTOR, address, _INT32(8), inside, _VECTOR(None))
 
 
-@overload(operator.setitem, jit_options={"_nrt": False, "forceinline": True})
-def _set(array: Any, index: Any, value: Any) -> Any:
-    def put(array: Any, index: Any, value: Any) -> Any:
-        _store(array, index, value)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    address, inside = _locate(context, builder, signature, arguments)
+    lanes = context.cast(builder, arguments[2], signature.args[2], _lanes)
+    _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), lanes, address, _INT32(8), inside)
 
-    return put if _selects_lanes(array, index) else None
+
+def _define_indexing(operation: Any, result: Any, lower: Callable[..., Any]) -> None:
+    """An `overload` would do too, but numba would compile it anew for each kind of index."""
+
+    @infer_global(operation)
+    class Indexing(AbstractTemplate):
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            return result(*arguments) if _selects_lanes(*arguments[:2]) else None
+
+        def get_impl_key(self, signature: Any) -> Any:
+            return lower
+
+    lower_builtin(lower, types.VarArg(types.Any))(lower)
+
+
+_define_indexing(operator.getitem, _lanes, _load)
+_define_indexing(operator.setitem, types.none, _store)

@@ -22,14 +22,16 @@ class Pattern(NamedTuple):
     by_column: np.ndarray
 
 
-def find_pattern(matrix: Any) -> Pattern:
-    """The entries of a symmetric sparse `matrix`, and the largest of those that its elimination adds."""
+def find_pattern(matrix: Any) -> tuple[Pattern, bool]:
+    """The entries of a symmetric sparse `matrix` and the largest that its elimination adds, and whether that is all."""
     upper, pivots = sparse.triu(matrix, 1).tolil(), matrix.diagonal().tolist()
     entries = [dict(zip(*row, strict=True)) for row in zip(upper.rows, upper.data, strict=True)]
-    kept = []
+    kept, is_complete = [], True
     for i, (row, given) in enumerate(zip(entries, upper.rows, strict=True)):
-        new = sorted(((abs(x), j) for j, x in row.items() if j not in given), reverse=True)[:_FILL]
-        kept.append(sorted([*given, *(j for size, j in new if size > _NEGLIGIBLE * pivots[i])]))
+        new = sorted(((abs(x), j) for j, x in row.items() if j not in given), reverse=True)
+        fill = [j for size, j in new if size > _NEGLIGIBLE * pivots[i]]
+        kept.append(sorted([*given, *fill[:_FILL]]))
+        is_complete &= len(fill) <= _FILL
         for place, j in enumerate(kept[i]):
             ratio, below = row[j] / pivots[i], entries[j]
             pivots[j] -= ratio * row[j]
@@ -39,7 +41,8 @@ def find_pattern(matrix: Any) -> Pattern:
     counts, columns = list(map(len, kept)), np.array([j for row in kept for j in row], int)
     by_column, points = np.argsort(columns, kind="stable"), np.arange(len(kept) + 1)
     tables = np.cumsum([0, *counts]), np.repeat(points[:-1], counts), columns
-    return Pattern(*(t.astype(np.uint32) for t in (*tables, np.searchsorted(columns[by_column], points), by_column)))
+    by_columns = np.searchsorted(columns[by_column], points), by_column
+    return Pattern(*(table.astype(np.uint32) for table in (*tables, *by_columns))), is_complete
 
 
 @kernel
@@ -81,14 +84,14 @@ def substitute(
     for i in range(len(x)):
         right_side, row = (first_rows, i) if i < len(first_rows) else (last_rows, i - len(first_rows))
         for k in layers(x.shape[-1]):
-            x[i, k] = scales[i] * right_side[row, k]
-        for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
-            entry = pattern.by_column[place]
-            for k in layers(x.shape[-1]):
-                x[i, k] = x[i, unmasked(k)] - _pick(upper, entry, k) * x[pattern.rows[entry], unmasked(k)]
+            value = scales[i] * right_side[row, k]
+            for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
+                entry = pattern.by_column[place]
+                value -= _pick(upper, entry, k) * x[pattern.rows[entry], unmasked(k)]
+            x[i, k] = value
     for i in range(len(x) - 1, -1, -1):
         for k in layers(x.shape[-1]):
-            x[i, k] = _pick(pivots, i, k) * x[i, unmasked(k)]
-        for entry in range(pattern.starts[i], pattern.starts[i + 1]):
-            for k in layers(x.shape[-1]):
-                x[i, k] = x[i, unmasked(k)] - _pick(upper, entry, k) * x[pattern.columns[entry], unmasked(k)]
+            value = _pick(pivots, i, k) * x[i, unmasked(k)]
+            for entry in range(pattern.starts[i], pattern.starts[i + 1]):
+                value -= _pick(upper, entry, k) * x[pattern.columns[entry], unmasked(k)]
+            x[i, k] = value

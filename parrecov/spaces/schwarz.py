@@ -4,6 +4,7 @@ Each rank factorises its own rows and an overlap round them, and keeps its own p
 (restricted additive Schwarz; Cai and Sarkis, 1999). A solve takes one exchange and no reduction.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ from ..runtime.startup import PETSc
 from .cholesky import Pattern, factorise, find_pattern, substitute
 from .halos import Halo, exchange, ghost_forest, row_type
 from .matrices import assemble
+from .refinement import Shifted, begin_descent, descend
+
+_BAND, _MOST_STEPS = 8, 200  # Lanes that are refined together, and for how long at most
 
 
 class Scaling(NamedTuple):
@@ -31,13 +35,13 @@ class Scaling(NamedTuple):
 
 
 @kernel
-def _scale_result(scaling: Scaling, x: np.ndarray, out: np.ndarray) -> None:
+def _scale_result(scaling: Scaling, lanes: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         for k in layers(out.shape[-1]):
             total = spread(0.0)
             for entry in range(scaling.starts[i], scaling.starts[i + 1]):
                 total += scaling.after[entry] * x[scaling.columns[entry], unmasked(k)]
-            out[i, k] = scaling.lanes[k] * total
+            out[i, k] = lanes[k] * total
 
 
 @kernel
@@ -72,9 +76,15 @@ class Schwarz:
         for used in *matrices, *parts, region:
             used.destroy()
         # A small shift stands for all, so that the pattern does not depend on the time step.
-        self._pattern = find_pattern(self._K + 1e-4 * min(self._K.diagonal(), default=0) * self._N)
-        self._x, self._ghosts = padded_zeros((len(order), mesh.layers)), np.zeros((len(ghosts), mesh.layers))
-        self._upper = self._pivots = np.zeros(0)
+        self._pattern, self._is_complete = find_pattern(self._K + 1e-4 * min(self._K.diagonal(), default=0) * self._N)
+        self._ghosts = np.zeros((len(ghosts), mesh.layers))
+        entries = sparse.csr_matrix(abs(self._K) + abs(self._N))
+        entries.sort_indices()
+        self._csr = entries.indptr.astype(np.uint32), entries.indices.astype(np.uint32), *self._at(*entries.nonzero())
+        self._bands: list[tuple[slice, np.ndarray, np.ndarray, np.ndarray]] = []  # lanes, shifts, and factors
+
+    def _at(self, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+        return [matrix[rows, columns].A1 if len(rows) else np.zeros(0) for matrix in (self._K, self._N)]
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """Values on the owned points, followed by those of the overlap."""
@@ -91,19 +101,41 @@ class Schwarz:
 
     def factorise(self, shifts: np.ndarray) -> None:
         """`shifts` has one row or those of `extend`, and one column or one for each layer. Not collective."""
-        pattern, lanes = self._pattern, shifts.shape[1]
-        self._upper = self._pivots = np.zeros(0)  # Free the old factors first.
-        upper, pivots = (padded_zeros((len(rows), lanes)) for rows in (pattern.rows, self._x))
-        if len(upper):
-            _shift(
-                pattern, *(m[pattern.rows, pattern.columns].A1 for m in (self._K, self._N)), shifts, upper[:, :lanes]
-            )
-        pivots[:, :lanes] = self._K.diagonal()[:, None] + self._N.diagonal()[:, None] * shifts
-        factorise(pattern, upper[:, :lanes], pivots[:, :lanes])
-        self._upper, self._pivots = upper, pivots
+        pattern, count, layers = self._pattern, self._K.shape[0], self._ghosts.shape[1]
+        self._is_banded = shifts.shape[1] > 1 and not self._is_complete
+        width, self._bands = min(_BAND, layers) if self._is_banded else layers, []
+        fixed, weight = self._at(pattern.rows, pattern.columns)
+        for first in range(0, layers, width):
+            lanes = slice(first, first + width)
+            band = np.ascontiguousarray(shifts[:, lanes])
+            factors = [padded_zeros((rows, band.shape[1])) for rows in (len(fixed), count)]
+            upper, pivots = (factor[:, : band.shape[1]] for factor in factors)
+            _shift(pattern, fixed, weight, band, upper)
+            pivots[:] = self._K.diagonal()[:, None] + self._N.diagonal()[:, None] * band
+            factorise(pattern, upper, pivots)
+            self._bands.append((lanes, band, factors[0], factors[1]))
+        self._work = [padded_zeros((count, width)) for _ in range(5 if self._is_banded else 1)]
 
-    def solve(self, scaling: Scaling, right_side: np.ndarray, out: np.ndarray) -> None:
-        """Both have shape (owned points, layers), and may be the same."""
+    def solve(self, scaling: Scaling, right_side: np.ndarray, out: np.ndarray, tolerance: float | None = None) -> None:
+        """Both have shape (owned points, layers), and may be the same.
+
+        With a `tolerance` for the norm of the scaled residual, incomplete factors are refined. That is not linear.
+        """
         exchange([(Halo(self._forest, row_type(out.shape[1])), self._ghosts)], right_side)
-        substitute(self._pattern, self._upper, self._pivots, scaling.before, right_side, self._ghosts, self._x)
-        _scale_result(scaling, self._x, out)
+        for lanes, shifts, *factors in self._bands:
+            x, given = self._work[0], (right_side[:, lanes], self._ghosts[:, lanes])
+            if self._is_banded and tolerance is not None:
+                self._refine(scaling.before, given, shifts, factors, tolerance / math.sqrt(len(self._bands)))
+            else:
+                substitute(self._pattern, *factors, scaling.before, *given, x)
+            _scale_result(scaling, scaling.lanes[lanes], x, out[:, lanes])
+
+    def _refine(self, before: np.ndarray, given: Any, shifts: np.ndarray, factors: Any, tolerance: float) -> None:
+        (x, z, p, q, r), count = self._work, shifts.shape[1]
+        begin_descent(before, *given, r, x, p)
+        rz, rr, ones = np.full(count, np.inf), np.zeros(count), np.broadcast_to(1.0, len(x))
+        for _ in range(_MOST_STEPS):
+            substitute(self._pattern, *factors, ones, r, r, z)
+            descend(Shifted(*self._csr, shifts), z, p, q, r, x, rz, rr)
+            if not rr.sum() > tolerance**2:
+                break
