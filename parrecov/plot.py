@@ -60,7 +60,12 @@ def draw_snapshot(figure: Figure, snapshot: Path, ranges: dict[str, tuple[float,
     """Draw θ′ and w side by side, as in the paper's Figure 10. `ranges` fixes their colour scales."""
     names = _panels(snapshot)
     figure.set_size_inches(6 * len(names), 3.3)
-    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+    figure.set_layout_engine(None)  # Finding a layout takes longer than drawing.
+    for index, name in enumerate(names):
+        axes, bar = (
+            figure.add_axes(((index + left) / len(names), 0.14, width / len(names), 0.76))
+            for left, width in ((0.11, 0.69), (0.825, 0.022))
+        )
         (time, x, z, values, labels, where), (symbol, unit) = (
             _read(snapshot, name),
             _SYMBOLS.get(name, (name, "")),
@@ -77,7 +82,7 @@ def draw_snapshot(figure: Figure, snapshot: Path, ranges: dict[str, tuple[float,
         contour = axes.contourf if values.ndim == 2 else axes.tricontourf
         filled = contour(x, z, values, levels, cmap="RdBu_r", vmin=-reach, vmax=reach)
         label = f"{symbol} ({unit})" if unit else symbol
-        figure.colorbar(filled, ax=axes, label=label, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
+        figure.colorbar(filled, cax=bar, label=label, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.set(xlabel=labels[0], ylabel=labels[1])
         axes.set_title(f"{symbol} at t = {time:.10g} s{where}: {values.min():.3g} to {values.max():.3g} {unit}")
 

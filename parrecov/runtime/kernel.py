@@ -14,6 +14,8 @@ from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
+from .timers import timers
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 PART_OPTIONS = {"forceinline": True, **_OPTIONS}
@@ -42,7 +44,8 @@ class _SharedCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            # Unlike `load_overload`, this leaves out the half second in which numba gets ready to compile.
+            return self._load_overload(signature, context)
         except Exception:  # A damaged file can raise anything as it is unpickled.
             with contextlib.suppress(OSError):
                 self.flush()
@@ -86,7 +89,8 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         if (axes := getattr(arguments[0], "axes", None)) not in self._compiled:
-            self._compiled[axes] = self._compiler.compile(self.signature(arguments))
+            with timers("compiling"):
+                self._compiled[axes] = self._compiler.compile(self.signature(arguments))
         return self._compiled[axes](*arguments)
 
 

@@ -12,6 +12,10 @@ class _Timers:
         self._counted = 0.0
         self._open: list[tuple[str, float]] = []
 
+    def now(self) -> float:
+        """A clock in seconds that stands still while kernels are compiled, for timing a typical step."""
+        return time.perf_counter() - self.seconds.get("compiling", 0.0)
+
     def __call__(self, name: str) -> "_Timers":
         self._name = name
         return self

@@ -5,7 +5,6 @@ import json
 import math
 import os
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from fractions import Fraction
@@ -236,7 +235,7 @@ class Simulation:
         if self._steps_taken == 0 or clock.steps_left == 1:
             with timers("set-up"):
                 model.prepare(clock.next_dt)
-        start = time.perf_counter()
+        start = timers.now()
         try:
             with timers("rest of step"):
                 model.step(clock.next_dt)
@@ -247,7 +246,7 @@ class Simulation:
                 f"step {clock.step + 1}, from t = {float(clock.time):g} s: {error}. The Courant number was "
                 f"{model.courant:.3g}{limit}. Try {fix}."
             ) from None
-        self._stepping_seconds += time.perf_counter() - start
+        self._stepping_seconds += timers.now() - start
         self._steps_taken += 1
         clock.advance()
         model.time = float(clock.time)

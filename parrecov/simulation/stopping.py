@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.startup import MPI, STARTED
+from ..runtime.timers import timers
 
 EXIT_STOPPED = 75  # EX_TEMPFAIL of sysexits.h: run it again
 _SIGNALS = signal.SIGTERM, signal.SIGUSR1, signal.SIGINT
@@ -42,17 +43,17 @@ class StopRequests:
 
     def start_timing(self) -> None:
         """Time the first step from now."""
-        self._asked = time.monotonic()
+        self._asked = timers.now()
 
     def reason(self) -> str:
         """Why the run must stop now, or "". Call it once after each step. Collective."""
-        now = time.monotonic()
+        now = timers.now()
         self._slowest, self._asked = max(self._slowest, now - (self._asked or now)), now
         request = np.array([self._signal])
         if self._walltime is not None and not self._signal:
             # Leave time for one more step, for a checkpoint, and for starting and ending the job.
             reserve = 3 * self._slowest + 1 + min(self._walltime / 20, 60)
-            request[0] = _OUT_OF_TIME * (now - STARTED + reserve > self._walltime)
+            request[0] = _OUT_OF_TIME * (time.monotonic() - STARTED + reserve > self._walltime)
         self._comm.Allreduce(MPI.IN_PLACE, request, MPI.MAX)
         if request[0] == _OUT_OF_TIME:
             return "--walltime"
