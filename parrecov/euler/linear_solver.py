@@ -59,7 +59,7 @@ class _Operator:
         self._pressure_per_unknown = linear.stiffness[: mesh.columns] / SOUND_SPEED
 
     def load(self, velocity: np.ndarray | None, pressure: np.ndarray | None) -> None:
-        """Turn unknowns into a flux and a change of Π, ghosts included."""
+        """Turn unknowns into a flux and a change of Π, on near cells too."""
         mesh, loaded = self._linear.mesh, []
         if velocity is not None:
             rescale(self.columns, owned_faces(mesh, velocity), owned_faces(mesh, self.flux.owned))
@@ -68,7 +68,7 @@ class _Operator:
             owned = self._pressure.views[0][: mesh.columns]
             np.multiply(pressure.reshape(owned.shape), self._pressure_per_unknown, out=owned)
             loaded.append(self._pressure)
-        refresh(*loaded)
+        refresh(*loaded, near=True)
 
     def velocity_from_velocity(self, velocity: np.ndarray, out: np.ndarray) -> None:
         self.load(velocity, None)
@@ -174,7 +174,7 @@ class LinearSolver:
     ) -> int:
         """Add Δχ to `state`, and return the number of iterations.
 
-        `state` is v - vⁿ, ρ and θ. The ghosts next to owned cells must be fresh, and stay so. The residual of v is
+        `state` is v - vⁿ, ρ and θ. Near ghosts must be fresh, and stay so. The residual of v is
         known + forcing - M (v - vⁿ) in weak form, and `residuals` holds those of ρ and θ unless they count as zero.
         The `first` residual of a step, in which v = vⁿ, sets the tolerance for the rest.
         """
@@ -183,7 +183,7 @@ class LinearSolver:
         with self._right_side as right_side:
             momentum, compression = right_side[: operator.faces], right_side[operator.faces :]
             if residuals:
-                refresh(*residuals)
+                refresh(*residuals, near=True)
                 forces.append(linear.buoyancy(residuals[1].views[0], 1))
                 linear.compression(residuals[0].views[0], residuals[1].views[0], compression)
             else:

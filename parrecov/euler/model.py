@@ -1,5 +1,6 @@
 """The compressible Euler model: its state, and the parts that act on it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict
 from types import MappingProxyType
@@ -12,7 +13,7 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, RunError, require_choice, require_not_negative, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
-from ..runtime.ranges import ranges
+from ..runtime.ranges import greatest, ranges
 from ..runtime.timers import timers
 from ..spaces.faces import owned_walls
 from ..spaces.field import Field
@@ -261,14 +262,14 @@ class CompressibleEuler:
         """What is wrong with the state, if anything."""
         faults = []
         for name, field in self.state.items():
-            least = field.owned.min()
-            if not np.isfinite([least, field.owned.max()]).all():
+            least = float(field.owned.min())
+            if not math.isfinite(least + float(field.owned.max())):
                 faults.append(f"{name} is not finite")
             elif least <= 0 and name in ("rho", "theta"):
                 faults.append(f"{name} is not positive")
             elif least < 0 and name in ("vapour", "cloud"):
                 faults.append(f"{name} is negative, as a forcing took more than there was")
-        if not self.mesh.comm.allreduce(len(faults)):
+        if not greatest(self.comm, len(faults)):
             return ""
         return " and ".join(sorted(set(self.mesh.comm.allreduce(faults))))
 

@@ -193,7 +193,7 @@ class SemiImplicit:
         if self._moisture:
             self._moisture.add_heating(wind, dt, self._forced[2], self._residuals[1])
             self._water[1].owned += self._water[0].owned
-            refresh(self._water[1])
+            refresh(self._water[1], near=True)
 
     def _move_tracers(self, wind: LocalArray, alpha: float, dt: float, crossings: Crossings) -> None:
         # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was last used.

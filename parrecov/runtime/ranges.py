@@ -1,4 +1,4 @@
-"""The extrema of several distributed arrays, in one message."""
+"""Extrema over all ranks, in one message."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 
 from .startup import MPI
+
+
+def greatest(comm: Any, value: float) -> float:
+    """Collective, and several times quicker than mpi4py's `allreduce` of any object."""
+    comm.Allreduce(MPI.IN_PLACE, buffer := np.array([value], float), MPI.MAX)
+    return float(buffer[0])
 
 
 def ranges(comm: Any, arrays: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -47,6 +47,8 @@ def _start() -> tuple[Any, Any]:
         os.environ.setdefault(name, "1")
     # Open MPI's shared file pointers, which we never use, leave locks behind when a job is killed.
     os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile,sm")
+    # Within a node it would shake hands before each message above 4 kB, which is most of ours.
+    os.environ.setdefault("OMPI_MCA_btl_vader_eager_limit", "32768")
     # Load both libraries before starting either: two MPIs in one process crash as they start.
     try:
         importlib.import_module("mpi4py").rc(initialize=False, finalize=True)

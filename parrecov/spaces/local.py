@@ -18,6 +18,6 @@ class LocalArray:
         self.owned = self.data[self.space.owned]
 
 
-def refresh(*arrays: LocalArray) -> None:
-    """Bring the ghost values of `arrays` up to date. Collective."""
-    exchange([(array.space.halo, array.data) for array in arrays])
+def refresh(*arrays: LocalArray, near: bool = False) -> None:
+    """Bring the ghost values of `arrays` up to date: all, or those of `near` cells. Collective."""
+    exchange([(array.space.near_halo if near else array.space.halo, array.data) for array in arrays])

@@ -119,7 +119,7 @@ class Projection:
 
     def finish_moments(self) -> None:
         """In place of `finish`: leave ∫ I(ψ)·q for each basis function ψ of a velocity, the right side of its P_A."""
-        add_to_owners(self._space.halo, self._out)
+        add_to_owners(self._space.near_halo, self._out)
 
     def finish(self) -> None:
         mesh, name = self._space.mesh, self._space.name

@@ -17,7 +17,7 @@ from ..runtime.kernel import kernel
 from ..runtime.lanes import layers, spread, unmasked
 from ..runtime.startup import PETSc
 from .cholesky import Pattern, factorise, find_pattern, substitute
-from .halos import Halo, exchange, ghost_forest, row_type
+from .halos import Halo, exchange, ghost_forest
 from .matrices import assemble
 from .refinement import Shifted, begin_descent, descend
 
@@ -77,7 +77,7 @@ class Schwarz:
             used.destroy()
         # A small shift stands for all, so that the pattern does not depend on the time step.
         self._pattern, self._is_complete = find_pattern(self._K + 1e-4 * min(self._K.diagonal(), default=0) * self._N)
-        self._ghosts = np.zeros((len(ghosts), mesh.layers))
+        self._halo, self._ghosts = Halo(self._forest, mesh.layers), np.zeros((len(ghosts), mesh.layers))
         entries = sparse.csr_matrix(abs(self._K) + abs(self._N))
         entries.sort_indices()
         self._csr = entries.indptr.astype(np.uint32), entries.indices.astype(np.uint32), *self._at(*entries.nonzero())
@@ -121,7 +121,7 @@ class Schwarz:
 
         With a `tolerance` for the norm of the scaled residual, incomplete factors are refined. That is not linear.
         """
-        exchange([(Halo(self._forest, row_type(out.shape[1])), self._ghosts)], right_side)
+        exchange([(self._halo, self._ghosts)], right_side)
         for lanes, shifts, *factors in self._bands:
             x, given = self._work[0], (right_side[:, lanes], self._ghosts[:, lanes])
             if self._is_banded and tolerance is not None:

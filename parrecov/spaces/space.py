@@ -71,6 +71,8 @@ class Space:
 
     def _halo(self, ghost_points: np.ndarray) -> Halo:
         """What ties the values on `ghost_points` to their owners' values. Collective."""
+        if self.mesh.comm.size == 1:
+            return Halo(None)
         point_forest = self.mesh.plex.getPointSF()
         roots, leaves, remote = point_forest.getGraph()
         offsets = np.array([self.section.getOffset(point) for point in range(roots)], np.int64)
@@ -93,8 +95,10 @@ class Space:
 
     @functools.cached_property
     def near_halo(self) -> Halo:
-        """For the ghost cells that touch an owned one. Collective on first use."""
-        return self._halo(self.mesh.cells.plex_points[self.mesh.near])
+        """For the ghost cells that touch an owned one, and their facets. Collective on first use."""
+        mesh = self.mesh
+        facets = mesh.facets.plex_points[np.unique(mesh.connectivity.facets[mesh.near])]
+        return self._halo(np.concatenate([mesh.cells.plex_points[mesh.near], facets]))
 
     @functools.cached_property
     def local_to_global(self) -> Any:

@@ -7,7 +7,7 @@ only in a narrow front that crosses the mesh and stays in cache. The rim that ot
 import numpy as np
 
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..spaces.halos import Halo, ghost_forest, row_type
+from ..spaces.halos import Halo, ghost_forest
 
 LIFT, LAST_STAGE, PROJECTION = 0, 3, 4  # The kinds of task; 1 to 3 are the Runge-Kutta stages.
 _FRONT = 1000  # cells across the front, so that it fits in half a megabyte
@@ -85,7 +85,7 @@ class Schedule:
 
     def halos(self, values: int) -> list[Halo]:
         """For slots of so many values."""
-        return [Halo(forest, row_type(values)) for forest in self._forests]
+        return [Halo(forest, values) for forest in self._forests]
 
 
 schedule = once_per_mesh(Schedule)

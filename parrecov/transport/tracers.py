@@ -15,7 +15,7 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import RunError, require_choice
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
-from ..runtime.ranges import ranges
+from ..runtime.ranges import greatest, ranges
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..spaces.field import Field, volume_weights
@@ -132,7 +132,7 @@ class Tracers:
         outflow = np.maximum(outward, 0).sum(axis=1) + np.maximum(upward[:, 1:], 0) - np.minimum(upward[:, :-1], 0)
         least = np.minimum(before, after)
         share = float((outflow / least).max()) if least.min() > 0 and math.isfinite(outflow.sum()) else math.inf
-        share = self._mesh.comm.allreduce(share, MPI.MAX)
+        share = greatest(self._mesh.comm, share)
         if share > _MOST_SUBCYCLES:
             raise RunError("the density that carries the tracers is zero or less, or nearly so")
         return max(math.ceil(share / _MOST_OUTFLOW), 1)

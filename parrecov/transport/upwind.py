@@ -16,7 +16,7 @@ from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..runtime.kernel import kernel, part
 from ..runtime.lanes import larger, layers, scratch, spread, unmasked
-from ..runtime.startup import MPI
+from ..runtime.ranges import greatest
 from ..spaces.local import LocalArray
 
 
@@ -139,4 +139,4 @@ def courant_number(wind: LocalArray, dt: float) -> float:
     mesh, (side_flux, level_flux) = wind.mesh, wind.views
     fastest = np.zeros(mesh.layers)
     _fastest_in_each_layer(mesh.connectivity, mesh.geometry, side_flux, level_flux[: mesh.columns], fastest)
-    return mesh.comm.allreduce(dt * float((fastest / mesh.geometry.thickness).max()), MPI.MAX)
+    return greatest(mesh.comm, dt * (fastest / mesh.geometry.thickness).max())
