@@ -6,7 +6,7 @@ RUN = $(IN_VENV) mpiexec -n $(RANKS) python
 NUMERICS = $(foreach name,spaces operators transport euler boxes tracers,tests/test_$(name).py)
 PAPER_FIELDS = --fields rho v theta r r_limited r_paper_limiter
 
-.PHONY: bubble setup test test-slow test-slurm slurm-start slurm-stop lint paper cases
+.PHONY: bubble setup test test-slow test-slurm slurm-start slurm-stop lint bench paper cases
 
 bubble: setup
 	$(RUN) drivers/bubble.py $(FLAGS)
@@ -32,6 +32,14 @@ slurm-start slurm-stop:
 
 lint: setup
 	$(IN_VENV) ruff check . && ruff format --check . && mypy
+
+# Speed, memory and scaling, in out/bench/. A peer that does not install is left out.
+bench: setup
+	$(IN_VENV) for peer in PyMPDATA clawpack; do \
+	    pip install --quiet --constraint .venv/constraints.txt $$peer 2>.venv/$$peer.log \
+	        || echo "note: $$peer is left out. See .venv/$$peer.log"; \
+	done
+	$(IN_VENV) python benchmarks/all.py $(FLAGS)
 
 # Figures 2 to 10 and Table 2, in out/paper/ and docs/figures/.
 paper: setup

@@ -1,77 +1,82 @@
-"""The cost of the rising bubble on one rank: time in work units, memory, and solver iterations.
+"""The cost of the rising bubble on one rank, as a user runs it. Run nothing else meanwhile."""
 
-It runs drivers/bubble.py as a user would. Run nothing else meanwhile.
-"""
-
-import argparse
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from runs import STEP_TIMERS, report, run_driver
 from work_unit import work_unit
 
-DRIVER = Path(__file__).resolve().parents[1] / "drivers" / "bubble.py"
-ENVIRONMENT = dict(os.environb)  # as it was before MPI started in this process
-STEP_TIMERS = "transport", "forcing", "solve", "halos", "rest of step"
+from parrecov.sections import nearest_snapshot, read_section
+
+CASES = {
+    "slice": ("bubble", ""),
+    "slice, --cfl 0.7": ("bubble", "--cfl 0.7"),
+    "moist slice": ("moist_bubble", "--dx 100 --tmax 400 --no-plot"),
+    "3D": ("bubble", "--dx 200 --ny 100 --tmax 40 --no-plot"),
+}
+OUTPUT_TIMERS = "diagnostics", "output", "checkpoints", "pictures"
 
 
-def run(dx: float, tmax: float, *flags: str) -> dict[str, Any]:
-    """The summary of a run, with its peak resident memory as `bytes`."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, str(DRIVER), "--dx", str(dx), "--tmax", str(tmax), "--output", folder, *flags]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=ENVIRONMENT)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"error: {' '.join(command)} failed.")
-        summary = json.loads(Path(folder, "summary.json").read_text())
-    return summary | {"bytes": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)}
+def top(folder: Path) -> dict[str, Any]:
+    """The greatest height in m of θ′ = 0.5 K at the end."""
+    section = read_section(nearest_snapshot(folder, np.inf), "theta_prime")
+    warmest, z = section.values.max(axis=1), section.up[:, 0]
+    k = np.flatnonzero(warmest >= 0.5)[-1]
+    return {"top": float(np.interp(0.5, warmest[[k + 1, k]], z[[k + 1, k]]))}
 
 
-def print_step(title: str, runs: list[dict[str, Any]], unit: float) -> None:
-    """The cost of a step in the fastest of `runs`."""
-    best = min(runs, key=lambda summary: summary["seconds_per_step"])
-    scale = 20_000 / best["cells"] / unit
-    print(f"{title:<18} {scale * best['seconds_per_step']:.0f} work units per 20,000 cells")
-    for name in STEP_TIMERS:
-        print(f"  {name:<16} {scale * best['timers'][name] / best['steps']:.0f}")
-    print(f"peak memory        {max(summary['bytes'] for summary in runs) / 1e6:.0f} MB")
+def digest(runs: list[dict[str, Any]], unit: float) -> dict[str, Any]:
+    """The fastest of `runs`. A step is in work units per 20,000 cells."""
+    best = min(runs, key=lambda run: run["seconds_per_step"])
+    timers, scale = best["timers"], 20_000 / best["cells"] / unit
+    output = sum(timers.get(name, 0) for name in OUTPUT_TIMERS)
+    return {
+        "step": scale * best["seconds_per_step"],
+        "repeats": [scale * run["seconds_per_step"] for run in runs],
+        "parts": {name: scale * timers.get(name, 0) / best["steps"] for name in STEP_TIMERS},
+        "all_steps": (best["seconds_per_step"] * best["steps"] + timers["set-up"]) / unit,
+        "output_share": output / (best["wall"] - output),
+        "picture_share": timers.get("pictures", 0) / (best["wall"] - output),
+        "bytes": max(run["bytes"] for run in runs),
+        **{name: best.get(name) for name in ("cells", "steps", "iterations_per_step", "w_min", "w_max", "top")},
+    }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dx", type=float, default=100, metavar="METRES", help="cell size (default: 100 m)")
-    parser.add_argument("--tmax", type=float, default=1000, metavar="SECONDS", help="of a timed run (default: 1000 s)")
-    flags = parser.parse_args()
-
-    run(flags.dx, flags.dx / 100)  # compiles the kernels
-    units, runs = [], []
+def measure() -> dict[str, Any]:
+    for name, flags in ("bubble", "--ny 8"), ("moist_bubble", ""):  # compiles the kernels
+        run_driver(name, f"--dx 1000 --tmax 20 --no-plot {flags}")
+    small_box = run_driver("bubble", "--dx 1000 --ny 20 --tmax 20 --no-plot")
+    units, runs = [], {name: [] for name in CASES}  # type: ignore[var-annotated]
     for _ in range(3):
-        units.append(work_unit())
-        runs.append(run(flags.dx, flags.tmax))
-    unit = min(units)
-    print(f"work unit          {1e6 * unit:.1f} µs")
-    print_step(f"a step at {flags.dx:g} m", runs, unit)
+        for name, (driver, flags) in CASES.items():
+            units.append(work_unit())
+            runs[name].append(run_driver(driver, flags, top if name.startswith("slice") else None))
+    cases = {name: digest(found, min(units)) for name, found in runs.items()}
+    per_cell = (cases["3D"]["bytes"] - small_box["bytes"]) / (cases["3D"]["cells"] - small_box["cells"])
+    return {"unit": min(units), "cases": cases, "bytes_per_cell_in_3d": per_cell}
 
-    coarse, fine = (run(dx, flags.dx / 5, "--no-plot") for dx in (flags.dx, flags.dx / 4))
-    print(f"memory per cell    {(fine['bytes'] - coarse['bytes']) / (fine['cells'] - coarse['cells']):.0f} bytes")
-    print(
-        f"solver iterations  {coarse['iterations_per_step']:.1f} a step at {flags.dx:g} m and "
-        f"{fine['iterations_per_step']:.1f} at {flags.dx / 4:g} m, over the first {flags.dx / 5:g} s"
-    )
 
-    def box(dx: float) -> dict[str, Any]:
-        return run(dx, flags.tmax / 25, "--ny", str(round(20e3 / dx)), "--no-plot")
-
-    box(10 * flags.dx)  # compiles the kernels, unless they are in the cache
-    small, boxes = box(10 * flags.dx), [box(2 * flags.dx) for _ in range(3)]
-    print_step(f"a 3D step at {2 * flags.dx:g} m", boxes, min(unit, work_unit()))
-    growth = (max(summary["bytes"] for summary in boxes) - small["bytes"]) / (boxes[0]["cells"] - small["cells"])
-    print(f"memory per cell    {growth:.0f} bytes")
+def table(results: dict[str, Any]) -> list[str]:
+    cases, usual, long = results["cases"], results["cases"]["slice"], results["cases"]["slice, --cfl 0.7"]
+    rows = {
+        "a step": [f"{case['step']:.0f}" for case in cases.values()],
+        **{f"  {name}": [f"{case['parts'][name]:.0f}" for case in cases.values()] for name in STEP_TIMERS},
+        "each of three runs": [" ".join(f"{step:.0f}" for step in case["repeats"]) for case in cases.values()],
+        "solver iterations in a step": [f"{case['iterations_per_step']:.1f}" for case in cases.values()],
+        "peak memory in MB": [f"{case['bytes'] / 1e6:.0f}" for case in cases.values()],
+    }
+    title = f"Work units ({1e6 * results['unit']:.0f} µs) per 20,000 cells"
+    return [
+        f"{title:<38}" + "".join(f"{name:>18}" for name in cases),
+        *(f"  {name:<36}" + "".join(f"{cell:>18}" for cell in cells) for name, cells in rows.items()),
+        f"  --cfl 0.7: {long['steps']} steps and the solver's set-ups take {long['all_steps']:,.0f} work units. "
+        f"w moves by {long['w_min'] / usual['w_min'] - 1:+.1%} and {long['w_max'] / usual['w_max'] - 1:+.1%}, "
+        f"and the top by {long['top'] - usual['top']:+.0f} m.",
+        f"  Default output adds {usual['output_share']:.1%} to the slice's run; {usual['picture_share']:.1%} is its picture.",
+        f"  Each further cell in 3D takes {results['bytes_per_cell_in_3d']:.0f} bytes.",
+    ]
 
 
 if __name__ == "__main__":
-    main()
+    report(measure, table)

@@ -126,7 +126,7 @@ import importlib.util, tomli
 from packaging.requirements import Requirement
 with open("pyproject.toml", "rb") as file:
     project = tomli.load(file)["project"]
-for line in project["dependencies"] + sum(project["optional-dependencies"].values(), []):
+for line in project["dependencies"] + [line for extra in ("test", "lint") for line in project["optional-dependencies"][extra]]:
     name = Requirement(line).name
     if name not in ("h5py", "mpi4py", "petsc4py") or not importlib.util.find_spec(name):
         print(line)

@@ -31,7 +31,7 @@ from .semi_implicit import DEFAULT_SOLVER_RTOL, SemiImplicit, Settings
 from .sounding import Sounding
 from .sponge import Sponge
 
-_BYTES_PER_CELL = {1: 1700, 2: 3000}  # at the peak, by the base mesh's dimension, as benchmarks/bubble.py measures it
+_BYTES_PER_CELL = {1: 1000, 2: 1500}  # at the peak, by the base mesh's dimension
 
 
 def _background_wind(mesh: Mesh, sounding: Any) -> Field:

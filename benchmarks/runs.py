@@ -1,0 +1,60 @@
+"""What the benchmarks share: the drivers, as modules and as jobs, and the bubble as a model."""
+
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import parrecov as pr
+
+DRIVERS = Path(__file__).resolve().parents[1] / "drivers"
+ENVIRONMENT = dict(os.environ)  # which lacks what MPI adds to this process as it starts
+STEP_TIMERS = "transport", "forcing", "solve", "halos", "tracers", "condensation", "rest of step"
+
+
+def driver(name: str) -> Any:
+    specification: Any = importlib.util.spec_from_file_location(name, DRIVERS / f"{name}.py")
+    specification.loader.exec_module(module := importlib.util.module_from_spec(specification))
+    return module
+
+
+def launch(*arguments: Any, ranks: int = 0, **environment: str) -> dict[str, Any]:
+    """Run `python ARGUMENTS`. Returns its `printed` text, `wall` time, peak memory as `bytes`, and when it `began`."""
+    command, began = [*["mpiexec", "-n", str(ranks)] * bool(ranks), sys.executable, *map(str, arguments)], time.time()
+    with tempfile.TemporaryFile("w+") as printed:
+        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=printed, env=ENVIRONMENT | environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"error: {' '.join(command)} failed.")
+        printed.seek(0)
+        return {"printed": printed.read(), "wall": time.time() - began, "bytes": usage.ru_maxrss * 1024, "began": began}
+
+
+def run_driver(name: str, flags: str, inspect: Callable[[Path], dict[str, Any]] | None = None) -> dict[str, Any]:
+    """The summary of a run as a user starts it, with what `launch` gives and what `inspect` finds in its folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        job = launch(DRIVERS / f"{name}.py", *flags.split(), "--output", folder)
+        return json.loads(Path(folder, "summary.json").read_text()) | job | (inspect(Path(folder)) if inspect else {})
+
+
+def bubble_model(shape: tuple[int, ...], dx: float, *, moist: bool = False, comm: Any = None) -> Any:
+    """A bubble in the middle of `shape` (nx, [ny,] nz) cells of `dx` metres."""
+    lengths, warm_bubble = [n * dx for n in shape], driver("bubble").warm_bubble
+    make_mesh: Any = pr.slice_mesh if len(shape) == 2 else pr.box_mesh
+    model = pr.CompressibleEuler(make_mesh(*lengths, *shape, comm=comm), pr.Saturated() if moist else pr.Isentropic())
+    if len(shape) == 2:
+        model.perturb_theta(lambda x, z: warm_bubble(x - lengths[0] / 2, 0, z) / 300, relative=True)
+    else:
+        model.perturb_theta(lambda x, y, z: warm_bubble(x - lengths[0] / 2, y - lengths[1] / 2, z))
+    return model
+
+
+def report(measure: Callable[[], dict[str, Any]], table: Callable[[dict[str, Any]], list[str]]) -> None:
+    """Run one benchmark alone."""
+    print(*table(measure()), sep="\n")

@@ -1,0 +1,90 @@
+"""Messages, bytes and reductions for each rank and step, as ranks and mesh grow together. Ranks may share cores.
+
+PETSc's own counters give its messages and reductions, and the communicator counts the rest.
+"""
+
+import ctypes
+import json
+import math
+import sys
+from typing import Any
+
+import numpy as np
+from runs import driver, launch, report
+
+import parrecov as pr
+from parrecov.runtime.startup import MPI, PETSc
+
+RANKS, STEPS, DX = (1, 2, 4, 8, 16, 32), 4, 200.0
+TILES = {"slice": (40, 25), "3D": (20, 20, 25)}  # each rank's cells
+
+
+class Counting(MPI.Intracomm):
+    reductions = 0
+
+    def __getattribute__(self, name: str) -> Any:
+        Counting.reductions += name.lower() in ("allreduce", "allgather", "bcast", "barrier")
+        return super().__getattribute__(name)
+
+
+def totals() -> np.ndarray:
+    library, names = ctypes.CDLL(PETSc.__file__), ("isend_ct", "isend_len", "allreduce_ct")
+    counts = [ctypes.c_double.in_dll(library, f"petsc_{name}").value for name in names]
+    return np.add(counts, [0, 0, Counting.reductions])
+
+
+def count(tile: tuple[int, ...]) -> dict[str, float]:
+    """For the busiest rank, with a bubble on each rank's `tile`. A step includes its diagnostics. Collective."""
+    comm, warm_bubble = Counting(MPI.COMM_WORLD), driver("bubble").warm_bubble
+    shape = np.multiply(tile, [*MPI.Compute_dims(comm.size, len(tile) - 1), 1]).tolist()
+    make_mesh: Any = pr.slice_mesh if len(tile) == 2 else pr.box_mesh
+    model = pr.CompressibleEuler(make_mesh(*(DX * n for n in shape), *shape, comm=comm), pr.Isentropic())
+
+    def perturbation(*position: np.ndarray) -> np.ndarray:
+        x, y = [*(x % (DX * n) - 0.4 * DX * n for x, n in zip(position[:-1], tile, strict=False)), 0][:2]
+        return warm_bubble(1.5 * x, 1.5 * y, position[-1])
+
+    model.perturb_theta(perturbation)
+    rows = []
+    for _ in range(STEPS + 1):  # The first makes the halos.
+        before = totals()
+        model.step(DX / 100)
+        iterations = model.diagnostics()["solver_iterations"]
+        rows.append([*(totals() - before), iterations])
+    busiest = np.max(comm.allgather(np.mean(rows[1:], axis=0)), axis=0).tolist()
+    # The balance of work on the bubble's own meshes, whose columns do not divide evenly
+    mesh = make_mesh(*[1.0] * len(tile), *((200, 1) if len(tile) == 2 else (100, 100, 1)))
+    owned, held = (
+        max(each) / np.mean(each) for each in zip(*comm.allgather((mesh.columns, len(mesh.cells))), strict=True)
+    )
+    names = "messages", "bytes", "reductions", "iterations"
+    return {"ranks": comm.size, **dict(zip(names, busiest, strict=True)), "owned": owned, "held": held}
+
+
+def measure(ranks: tuple[int, ...] = RANKS) -> dict[str, Any]:
+    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    jobs = [json.loads(launch(__file__, "--as-rank", ranks=size, **yielding)["printed"]) for size in ranks]
+    return {
+        name: {"cells_per_rank": math.prod(tile), "jobs": [job[name] for job in jobs]} for name, tile in TILES.items()
+    }
+
+
+def table(results: dict[str, Any]) -> list[str]:
+    lines = []
+    for name, case in results.items():
+        title = f"Traffic, {' × '.join(map(str, TILES[name]))} cells on each rank"
+        lines.append(f"{title:<42}ranks  messages       kB  reductions  iterations  most over mean: owned, held")
+        lines += [
+            f"{job['ranks']:47}{job['messages']:10.0f}{job['bytes'] / 1e3:9.0f}{job['reductions']:12.0f}"
+            f"{job['iterations']:12.1f}{job['owned']:23.2f}{job['held']:6.2f}"
+            for job in case["jobs"]
+        ]
+    return lines
+
+
+if __name__ == "__main__":
+    if "--as-rank" not in sys.argv:
+        report(measure, table)
+    else:
+        counted = {name: count(tile) for name, tile in TILES.items()}
+        print(json.dumps(counted) * (MPI.COMM_WORLD.rank == 0), end="")
