@@ -73,7 +73,8 @@ def table(results: dict[str, Any]) -> list[str]:
         f"  --cfl 0.7: {long['steps']} steps and the solver's set-ups take {long['all_steps']:,.0f} work units. "
         f"w moves by {long['w_min'] / usual['w_min'] - 1:+.1%} and {long['w_max'] / usual['w_max'] - 1:+.1%}, "
         f"and the top by {long['top'] - usual['top']:+.0f} m.",
-        f"  Default output adds {usual['output_share']:.1%} to the slice's run; {usual['picture_share']:.1%} is its picture.",
+        f"  Default output adds {usual['output_share']:.1%} to the slice's run; "
+        f"{usual['picture_share']:.1%} is its picture.",
         f"  Each further cell in 3D takes {results['bytes_per_cell_in_3d']:.0f} bytes.",
     ]
 

@@ -53,7 +53,8 @@ def size(value: Any) -> int:
 
 def profile(shape: tuple[int, ...], dx: float, steps: int) -> dict[str, dict[str, float]]:
     """Seconds and bytes per 20,000 cells of each kernel, in the fastest step; and the rest of that step."""
-    model, call, found = bubble_model(shape, dx), Kernel.__call__, []
+    model, call = bubble_model(shape, dx), Kernel.__call__
+    found: list[dict[str, Any]] = []
     scale = 20_000 / model.cell_count
 
     def timed(kernel: Kernel, *arguments: Any) -> None:
@@ -87,7 +88,8 @@ def measure() -> dict[str, Any]:
 def table(results: dict[str, Any]) -> list[str]:
     unit, rate = results["unit"], results["bandwidth"]
     lines = [
-        f"Kernels. Memory moves {rate / 1e9:.1f} GB/s, and a core does {results['arithmetic'] / 1e9:.0f} G multiply-adds a second."
+        f"Kernels. Memory moves {rate / 1e9:.1f} GB/s, "
+        f"and a core does {results['arithmetic'] / 1e9:.0f} G multiply-adds a second."
     ]
     for (name, kernels), axes in zip(results["cases"].items(), (2, 3), strict=True):
         lines.append(f"  {name + ', the fastest step':<40}{'work units':>12}{'GB/s':>8}{'of the bandwidth':>18}")

@@ -112,6 +112,7 @@ def methods() -> list[Method]:
         Method("parrecov, ρ", 2, make(ours, "rho"), (0.75,)),
         Method("parrecov, θ", 2, make(ours, "theta"), (0.79,)),
     ]
+    settings: Any
     if importlib.util.find_spec("PyMPDATA"):
         for name, order, settings in [
             ("2 passes, infinite gauge", 2, {"infinite_gauge": True}),
@@ -148,7 +149,8 @@ def refine(method: Method, courant: float) -> list[dict[str, float]]:
 
 
 def measure() -> dict[str, Any]:
-    results, runs, units = {}, [], []
+    results: dict[str, Any] = {}
+    runs, units = [], []
     for method in methods():
         curves = {courant: refine(method, courant) for courant in method.courants}
         courant = min(curves, key=lambda courant: time_to_target(curves[courant]))

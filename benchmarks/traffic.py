@@ -35,23 +35,25 @@ def totals() -> np.ndarray:
 
 def count(tile: tuple[int, ...]) -> dict[str, float]:
     """For the busiest rank, with a bubble on each rank's `tile`. A step includes its diagnostics. Collective."""
-    comm, warm_bubble = Counting(MPI.COMM_WORLD), driver("bubble").warm_bubble
+    comm, warm_bubble = MPI.COMM_WORLD, driver("bubble").warm_bubble
     shape = np.multiply(tile, [*MPI.Compute_dims(comm.size, len(tile) - 1), 1]).tolist()
     make_mesh: Any = pr.slice_mesh if len(tile) == 2 else pr.box_mesh
-    model = pr.CompressibleEuler(make_mesh(*(DX * n for n in shape), *shape, comm=comm), pr.Isentropic())
+    model = pr.CompressibleEuler(make_mesh(*(DX * n for n in shape), *shape), pr.Isentropic())
 
     def perturbation(*position: np.ndarray) -> np.ndarray:
         x, y = [*(x % (DX * n) - 0.4 * DX * n for x, n in zip(position[:-1], tile, strict=False)), 0][:2]
         return warm_bubble(1.5 * x, 1.5 * y, position[-1])
 
     model.perturb_theta(perturbation)
+    model.step(DX / 100)  # makes the halos, for which PETSc wants a plain communicator
+    model.comm = model.mesh.comm = Counting(comm)
     rows = []
-    for _ in range(STEPS + 1):  # The first makes the halos.
+    for _ in range(STEPS):
         before = totals()
         model.step(DX / 100)
         iterations = model.diagnostics()["solver_iterations"]
         rows.append([*(totals() - before), iterations])
-    busiest = np.max(comm.allgather(np.mean(rows[1:], axis=0)), axis=0).tolist()
+    busiest = np.max(comm.allgather(np.mean(rows, axis=0)), axis=0).tolist()
     # The balance of work on the bubble's own meshes, whose columns do not divide evenly
     mesh = make_mesh(*[1.0] * len(tile), *((200, 1) if len(tile) == 2 else (100, 100, 1)))
     owned, held = (

@@ -36,8 +36,8 @@ def measure() -> dict[str, Any]:
                     (scale * (time.perf_counter() - start), scale * (timers.seconds["tracers"] - before))
                 )
     unit = float(np.mean(units))
-    steps = {name: (np.mean(pairs, axis=0) / unit).tolist() for name, pairs in seconds.items()}
-    return {"mean_unit": unit, "fastest_unit": min(units), "step_and_tracers": steps}
+    costs = {name: (np.mean(pairs, axis=0) / unit).tolist() for name, pairs in seconds.items()}
+    return {"mean_unit": unit, "fastest_unit": min(units), "step_and_tracers": costs}
 
 
 def table(results: dict[str, Any]) -> list[str]:

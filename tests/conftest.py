@@ -1,3 +1,4 @@
+import collections
 import os
 import signal
 import subprocess
@@ -20,6 +21,26 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def kernels_keep_their_types():
+    """A kernel looks up its arguments' types once. The tests check them again at each place that calls it."""
+    from parrecov.runtime.kernel import Kernel
+
+    call, first, counts = Kernel.__call__, {}, collections.Counter()
+
+    def checked(kernel, *arguments):
+        key = kernel, getattr(arguments[0], "axes", None)
+        caller = sys._getframe(1)
+        counts[place := (key, caller.f_code, caller.f_lineno, caller.f_back.f_lineno)] += 1
+        if counts[place] % 20 == 1 and counts[place] < 400:
+            assert first.setdefault(key, found := kernel.signature(arguments)) == found
+        return call(kernel, *arguments)
+
+    Kernel.__call__ = checked
+    yield
+    Kernel.__call__ = call
 
 
 class Job:

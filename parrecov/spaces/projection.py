@@ -20,7 +20,7 @@ _LEVELS, _SIDES, _NODES = range(3)
 
 
 class Target(NamedTuple):
-    """The sums that a projection takes of one component, and the rows of `out` that take them: sides add, and the rest overwrite."""
+    """The sums that a projection takes of one component. They are added to `out` on sides, and else replace it."""
 
     kind: int
     # _LEVELS: (4, layers or levels), for the horizontal means at the bottom and top of layer k - 1, and then of k

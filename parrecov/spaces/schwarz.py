@@ -80,7 +80,8 @@ class Schwarz:
         self._halo, self._ghosts = Halo(self._forest, mesh.layers), np.zeros((len(ghosts), mesh.layers))
         entries = sparse.csr_matrix(abs(self._K) + abs(self._N))
         entries.sort_indices()
-        self._csr = entries.indptr.astype(np.uint32), entries.indices.astype(np.uint32), *self._at(*entries.nonzero())
+        K, N = self._at(*entries.nonzero())
+        self._matrix = Shifted(entries.indptr.astype(np.uint32), entries.indices.astype(np.uint32), K, N, np.zeros(0))
         self._bands: list[tuple[slice, np.ndarray, np.ndarray, np.ndarray]] = []  # lanes, shifts, and factors
 
     def _at(self, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
@@ -136,6 +137,6 @@ class Schwarz:
         rz, rr, ones = np.full(count, np.inf), np.zeros(count), np.broadcast_to(1.0, len(x))
         for _ in range(_MOST_STEPS):
             substitute(self._pattern, *factors, ones, r, r, z)
-            descend(Shifted(*self._csr, shifts), z, p, q, r, x, rz, rr)
+            descend(self._matrix._replace(shifts=shifts), z, p, q, r, x, rz, rr)
             if not rr.sum() > tolerance**2:
                 break

@@ -1,0 +1,90 @@
+"""The solver S: that it meets its tolerance with or without iterating, and stays the user's to change."""
+
+import numpy as np
+import pytest
+from helpers import ALONE, gather, random_field
+
+import parrecov as pr
+from parrecov.runtime.startup import PETSc
+from parrecov.transport.schedule import schedule
+
+
+def stretched(z):
+    return z * (0.5 + z / 12e3)
+
+
+MESHES = {
+    "slice": lambda: pr.slice_mesh(24e3, 6e3, 24, 9, levels=stretched),
+    "thin": lambda: pr.slice_mesh(1200e3, 6e3, 12, 16, walls=True),
+    "box": lambda: pr.box_mesh(12e3, 30e3, 6e3, 12, 10, 11),
+    "terrain": lambda: pr.slice_mesh(24e3, 6e3, 24, 9, terrain=lambda x: 500 * np.sin(np.pi * x / 24e3) ** 4),
+}
+
+
+def rough_model(mesh, **options):
+    model = pr.CompressibleEuler(mesh, pr.Stratified(), sponge=pr.Sponge(4e3, 0.1), **options)
+    model.theta.data += 0.02 * random_field(mesh, "theta", 1).data
+    return model
+
+
+@pytest.mark.parametrize("name", ["slice", "thin", pytest.param("box", marks=pytest.mark.mpi), "terrain"])
+def test_each_solve_meets_its_tolerance(name, monkeypatch):
+    model, shares = rough_model(MESHES[name]()), []
+
+    def checked(ksp, right_side, solution):
+        ksp.solve(right_side, solution)
+        ksp.getOperators()[0].mult(solution, product := solution.duplicate())
+        product.axpy(-1, right_side)
+        shares.append(product.norm() / ksp.atol)
+        product.destroy()
+        return ksp.getIterationNumber()
+
+    monkeypatch.setattr("parrecov.euler.linear_solver.solve", checked)
+    for dt in 3.0, 30.0, 3.0:
+        model.step(dt)
+        if model.comm.size == 1:
+            assert model._dynamics._solver.ksp.getType() == ("fgmres" if name == "terrain" else "preonly")
+    assert len(shares) >= 6 and max(shares) < 1.001
+
+
+def test_a_step_does_not_depend_on_the_lengths_that_were_prepared_before():
+    results = []
+    for earlier in [], [40.0, 0.5]:
+        model = rough_model(MESHES["box"]())
+        for dt in earlier:
+            model.prepare(dt)
+        model.step(5.0)
+        results.append(gather(model.velocity))
+    assert (results[0] == results[1]).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "gmres"},
+        {"fieldsplit_pressure_pc_type": "bjacobi"},
+        {"fieldsplit_velocity_pc_type": "none", "pc_fieldsplit_schur_fact_type": "upper"},
+    ],
+    ids=str,
+)
+def test_a_users_options_give_the_same_steps(options):
+    results, database = [], PETSc.Options("si_")
+    for chosen in {}, options:
+        try:
+            for name, value in chosen.items():
+                database[name] = value
+            model = rough_model(MESHES["box"](), solver_rtol=1e-10)
+            for dt in 2.0, 3.0:
+                model.step(dt)
+        finally:
+            for name in chosen:
+                del database[name]
+        results.append((gather(model.velocity), model.diagnostics()["solver_iterations"]))
+    (usual, few), (theirs, many) = results
+    np.testing.assert_allclose(theirs, usual, rtol=0, atol=1e-7 * np.abs(usual).max())
+    assert many > few
+
+
+def test_transport_holds_only_a_front_of_dg1():
+    assert schedule(pr.slice_mesh(1.0, 1.0, 500, 4, comm=ALONE), False).size < 25
+    assert schedule(pr.box_mesh(1.0, 1.0, 1.0, 60, 60, 50, walls=True, comm=ALONE), False).size < 20 * 60
