@@ -29,7 +29,7 @@ def is_alive(process):
 
 
 def test_petsc_options_reach_the_solver_and_a_log_gets_plain_lines(launch):
-    flags = "--tmax", 25, "--dt", 10, "-si_ksp_view", "-si_ksp_type", "gcr"
+    flags = "--tmax", 25, "--dt", 10, "-si_ksp_view", "-si_ksp_type", "gcr", "-si_ksp_converged_reason"
     output = launch(*SMALL, *flags, ranks=2).succeed().output
     assert "type: gcr" in output and "FieldSplit with Schur preconditioner" in output
     assert output.count("the last step is 5 s") == output.count("100%") == 1

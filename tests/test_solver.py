@@ -62,7 +62,7 @@ def test_a_step_does_not_depend_on_the_lengths_that_were_prepared_before():
     "options",
     [
         {"ksp_type": "gmres"},
-        {"fieldsplit_pressure_pc_type": "bjacobi"},
+        {"fieldsplit_pressure_pc_type": "gamg"},
         {"fieldsplit_velocity_pc_type": "none", "pc_fieldsplit_schur_fact_type": "upper"},
     ],
     ids=str,
@@ -74,7 +74,7 @@ def test_a_users_options_give_the_same_steps(options):
             for name, value in chosen.items():
                 database[name] = value
             model = rough_model(MESHES["box"](), solver_rtol=1e-10)
-            for dt in 2.0, 3.0:
+            for dt in 6.0, 10.0:
                 model.step(dt)
         finally:
             for name in chosen:

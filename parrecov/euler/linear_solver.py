@@ -40,6 +40,7 @@ _DEFAULTS = {
     "fieldsplit_velocity_pc_type": "none",  # until MassInverse takes its place
     "fieldsplit_pressure_ksp_type": "preonly",
     "fieldsplit_pressure_pc_type": "none",  # and VerticalModes this one's
+    "fieldsplit_pressure_pc_use_amat": "false",  # Multigrid must smooth with the matrix that it has analysed.
 }
 
 

@@ -110,7 +110,7 @@ def is_direct(solver: Any, zeros: np.ndarray) -> bool:
     error = product.norm(PETSc.NormType.INFINITY)
     for vector in solution, right_side, product:
         vector.destroy()
-    return bool(error < 0.1 * solver.rtol)
+    return bool(error < 0.03 * solver.rtol)
 
 
 def solve(solver: Any, right_side: Any, solution: Any) -> int:
@@ -132,7 +132,12 @@ def refuse_unused_options() -> None:
     library = ctypes.CDLL(PETSc.__file__)  # petsc4py has this call only in recent versions.
     unused = []
     for name in split_arguments(sys.argv[1:])[0]:
-        if name.startswith("-") and name[1:2].isalpha() and not name.startswith(_READ_LATE):
+        if (
+            name.startswith("-")
+            and name[1:2].isalpha()
+            and not name.startswith(_READ_LATE)
+            and "_converged_reason" not in name
+        ):
             used = ctypes.c_int(0)
             library.PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(used))
             unused += [] if used.value else [name]

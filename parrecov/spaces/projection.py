@@ -28,10 +28,6 @@ class Target(NamedTuple):
     weights: np.ndarray
     out: np.ndarray
 
-    @staticmethod
-    def none() -> "Target":
-        return Target(_NODES, np.zeros((0, 0)), np.zeros((0, 0)))
-
 
 @part
 def project(mesh: Connectivity, geometry: Geometry, q: np.ndarray, cell: int, target: Target) -> None:

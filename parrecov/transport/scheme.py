@@ -131,6 +131,15 @@ class RecoveredScheme:
         for phase in range(len(self._schedule.phases)):
             self._run(phase, Motion(dt, *wind.views), targets, crossings or _NO_CROSSINGS)
 
+    def lift(self) -> np.ndarray:
+        """J alone, on the owned cells, for a scheme that is `whole`. Collective."""
+        nothing = np.zeros((0, 0))
+        self.recover()
+        self._run(
+            LIFT, Motion(0.0, nothing, nothing), [Target(0, nothing, nothing)] * len(self._components), _NO_CROSSINGS
+        )
+        return self._results(LIFT)[: self.mesh.columns]
+
     def _run(self, phase: int, motion: Motion, targets: list[Target], crossings: Crossings) -> None:
         tables, tasks, slots = (
             (self.mesh.connectivity, self.mesh.geometry),
@@ -156,9 +165,5 @@ class RecoveredScheme:
 
 def lifted(member: Transported) -> np.ndarray:
     """J of a field, as a DG1 array on the owned cells. Collective."""
-    scheme, field = RecoveredScheme([member], whole=True), member.field
-    refresh(field)
-    scheme.recover()
-    nothing = np.zeros((0, 0))
-    scheme._run(LIFT, Motion(0.0, nothing, nothing), [Target.none()] * field.space.components, _NO_CROSSINGS)
-    return scheme._results(LIFT)[: field.mesh.columns]
+    refresh(member.field)
+    return RecoveredScheme([member], whole=True).lift()

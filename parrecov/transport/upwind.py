@@ -38,9 +38,8 @@ class Stage(NamedTuple):
 
 
 @part
-def _add_line(
-    change: Any, own: Any, a: int, b: int, inflow_a: Any, inflow_b: Any, outside_a: Any, outside_b: Any
-) -> None:
+def _add_line(change: Any, own: Any, a: int, b: int, inflows: tuple[Any, Any], outside: tuple[Any, Any]) -> None:
+    (inflow_a, inflow_b), (outside_a, outside_b) = inflows, outside
     upwind_a, upwind_b = 2 * larger(inflow_a, 0.0), 2 * larger(inflow_b, 0.0)
     slope, jump_a, jump_b = own[a] - own[b], outside_a - own[a], outside_b - own[b]
     change[a] = change[a] + inflow_a * slope + 2 * upwind_a * jump_a - upwind_b * jump_b
@@ -83,7 +82,7 @@ def upwind_stage(
 
         for corner in range(corners):
             outside = q[slot, index, corner, 1, below], q[slot, index, corner, 0, above]
-            _add_line(change, own, 2 * corner, 2 * corner + 1, from_below, from_above, outside[0], outside[1])
+            _add_line(change, own, 2 * corner, 2 * corner + 1, (from_below, from_above), outside)
         for axis in range(len(mesh.axes)):
             behind, ahead = slots[mesh.neighbours[cell, 2 * axis]], slots[mesh.neighbours[cell, 2 * axis + 1]]
             for line in range(corners):
@@ -93,16 +92,7 @@ def upwind_stage(
                     q[behind, index, mesh.facing[cell, axis, a], top, here],
                     q[ahead, index, mesh.facing[cell, axis, b], top, here],
                 )
-                _add_line(
-                    change,
-                    own,
-                    2 * a + top,
-                    2 * b + top,
-                    inflow[2 * axis],
-                    inflow[2 * axis + 1],
-                    outside[0],
-                    outside[1],
-                )
+                _add_line(change, own, 2 * a + top, 2 * b + top, (inflow[2 * axis], inflow[2 * axis + 1]), outside)
 
         if is_uniform and not stage.mix:
             for node in range(2 * corners):
