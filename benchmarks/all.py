@@ -13,7 +13,7 @@ import traffic
 from parrecov.plot import new_figure, save
 from parrecov.simulation.report import library_versions
 
-NAMES = "bubble", "turns", "kernels", "growth", "start", "pairs", "traffic", "peers"
+NAMES = "kernels", "turns", "bubble", "growth", "start", "pairs", "traffic", "peers"
 
 
 def main() -> None:

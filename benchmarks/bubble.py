@@ -20,8 +20,8 @@ OUTPUT_TIMERS = "diagnostics", "output", "checkpoints", "pictures"
 
 def top(folder: Path) -> dict[str, Any]:
     """The greatest height in m of θ′ = 0.5 K at the end."""
-    section = read_section(nearest_snapshot(folder, np.inf), "theta_prime")
-    warmest, z = section.values.max(axis=1), section.up[:, 0]
+    section = read_section(nearest_snapshot(folder, 1e9), "theta_prime")
+    warmest, z = section.values.max(axis=1), 1e3 * section.up[:, 0]
     k = np.flatnonzero(warmest >= 0.5)[-1]
     return {"top": float(np.interp(0.5, warmest[[k + 1, k]], z[[k + 1, k]]))}
 

@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,14 @@ import parrecov as pr
 DRIVERS = Path(__file__).resolve().parents[1] / "drivers"
 ENVIRONMENT = dict(os.environ)  # which lacks what MPI adds to this process as it starts
 STEP_TIMERS = "transport", "forcing", "solve", "halos", "tracers", "condensation", "rest of step"
+# A child's peak memory starts from its parent's, so a small process stands between.
+_WATCHER = """
+import resource, subprocess, sys, time
+began = time.time()
+code = subprocess.call(sys.argv[1:])
+print("\\n", began, time.time() - began, 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code != 0)
+"""
 
 
 def driver(name: str) -> Any:
@@ -26,14 +33,18 @@ def driver(name: str) -> Any:
 
 def launch(*arguments: Any, ranks: int = 0, **environment: str) -> dict[str, Any]:
     """Run `python ARGUMENTS`. Returns its `printed` text, `wall` time, peak memory as `bytes`, and when it `began`."""
-    command, began = [*["mpiexec", "-n", str(ranks)] * bool(ranks), sys.executable, *map(str, arguments)], time.time()
-    with tempfile.TemporaryFile("w+") as printed:
-        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=printed, env=ENVIRONMENT | environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"error: {' '.join(command)} failed.")
-        printed.seek(0)
-        return {"printed": printed.read(), "wall": time.time() - began, "bytes": usage.ru_maxrss * 1024, "began": began}
+    command = [*["mpiexec", "-n", str(ranks)] * bool(ranks), sys.executable, *map(str, arguments)]
+    job = subprocess.run(
+        [sys.executable, "-S", "-c", _WATCHER, *command],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        text=True,
+        env=ENVIRONMENT | environment,
+    )
+    if job.returncode:
+        sys.exit(f"error: {' '.join(command)} failed.")
+    printed, _, figures = job.stdout.rstrip().rpartition("\n")
+    return dict(zip(["began", "wall", "bytes"], map(float, figures.split()), strict=True), printed=printed)
 
 
 def run_driver(name: str, flags: str, inspect: Callable[[Path], dict[str, Any]] | None = None) -> dict[str, Any]:
