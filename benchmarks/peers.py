@@ -168,7 +168,7 @@ def measure() -> dict[str, Any]:
 def table(results: dict[str, Any]) -> list[str]:
     lines = [f"{'Rotation test, to an L2 error of 1e-3':<56}{'order':>6}{'Courant':>9}{'work units':>12}"]
     for name, result in results["methods"].items():
-        note = "" if result["curve"][-1]["error"] <= TARGET else "  (extrapolated)"
+        note = "" if result["curve"][-1]["error"] <= TARGET <= result["curve"][-2]["error"] else "  (extrapolated)"
         lines.append(f"  {name:<54}{result['order']:6}{result['courant']:9}{result['work_units']:12,.0f}{note}")
     return lines
 

@@ -30,7 +30,7 @@ def kernels(figure: Any, results: dict[str, Any]) -> None:
         least = [case[kernel]["bytes"] / results["bandwidth"] / results["unit"] for kernel in names]
         axes.plot(least, names, "k|", markersize=14, label="its bytes, at the memory's bandwidth")
         axes.set(title=name, xlabel="work units in a step, per 20,000 cells")
-        axes.legend(loc="lower right")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
 def growth(figure: Any, results: dict[str, Any]) -> None:
