@@ -29,10 +29,12 @@ def table(results: dict[str, Any]) -> list[str]:
     first = results["sizes"][0]
     lines = ["Growth: cells  units per 20,000  ratio  iterations  start, set-up  peak MB  bytes per new cell"]
     for size in results["sizes"]:
-        per_cell = f"{(size['bytes'] - first['bytes']) / (size['cells'] - first['cells']):.0f}" if size != first else ""
+        added = size["cells"] - first["cells"]
+        per_cell = f"{(size['bytes'] - first['bytes']) / added:.0f}" if added else ""
         lines.append(
             f"{size['cells']:13,}{size['step']:18.0f}{size['step'] / first['step']:7.2f}"
-            f"{size['iterations_per_step']:12.1f}{size['set_up_seconds']:13.1f} s{size['bytes'] / 1e6:9.0f}{per_cell:>20}"
+            f"{size['iterations_per_step']:12.1f}{size['set_up_seconds']:13.1f} s"
+            f"{size['bytes'] / 1e6:9.0f}{per_cell:>20}"
         )
     return lines
 
