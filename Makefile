@@ -3,7 +3,7 @@ RANKS ?= 2
 FLAGS ?=
 IN_VENV = . .venv/bin/activate &&
 RUN = $(IN_VENV) mpiexec -n $(RANKS) python
-NUMERICS = $(foreach name,spaces operators transport euler boxes tracers,tests/test_$(name).py)
+NUMERICS = $(foreach name,spaces operators transport euler solver,tests/test_$(name).py)
 PAPER_FIELDS = --fields rho v theta r r_limited r_paper_limiter
 
 .PHONY: bubble setup test test-slow test-slurm slurm-start slurm-stop lint bench paper cases

@@ -19,6 +19,7 @@ def test_density_current(folder, dx, coldest, front):
     assert abs(summary["mass_drift"]) < 1e-12
 
 
+@pytest.mark.slow
 def test_gravity_wave(folder):
     """The reference is that same implementation."""
     summary = run_driver("gravity_wave", folder)

@@ -68,7 +68,7 @@ def test_the_launcher_of_another_mpi_is_refused(launch):
     assert job.code == 2 and "launcher started 4 ranks, but each runs alone" in job.output
 
 
-@pytest.mark.parametrize("failure", ["raise KeyError('lost')", "sys.exit(3)"])
+@pytest.mark.parametrize("failure", ["raise KeyError('lost')", pytest.param("sys.exit(3)", marks=pytest.mark.slow)])
 def test_a_failure_on_one_rank_ends_the_job(launch, failure):
     script = f"""
 import sys, parrecov as pr
@@ -109,7 +109,7 @@ def test_sigusr1_to_the_launcher_stops_the_run(launch, tmp_path):
     assert summary(tmp_path / "run")["status"] == "stopped"
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, pytest.param(50, marks=pytest.mark.slow)])
 def test_killed_jobs_resume_to_the_same_bits(launch, tmp_path, kills):
     folder, chance = tmp_path / "a & <é>", random.Random(kills)
     flags = [

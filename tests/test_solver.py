@@ -27,7 +27,9 @@ def rough_model(mesh, **options):
     return model
 
 
-@pytest.mark.parametrize("name", ["slice", "thin", pytest.param("box", marks=pytest.mark.mpi), "terrain"])
+@pytest.mark.parametrize(
+    "name", ["thin", "terrain", *(pytest.param(n, marks=pytest.mark.mpi) for n in ("slice", "box"))]
+)
 def test_each_solve_meets_its_tolerance(name, monkeypatch):
     model, shares = rough_model(MESHES[name]()), []
 

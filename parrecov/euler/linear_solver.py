@@ -130,7 +130,9 @@ class LinearSolver:
             self._make_ksp()
         if not has_users_method("si_"):
             self._refine_modes(0.01 * self._rtol)
-            self.ksp.setType("preonly" if is_direct(self.ksp, owned_walls(linear.mesh)) else "fgmres")
+            # On a plane each rank refines its modes alone, and where ranks meet their errors do not match.
+            has_seams = linear.mesh.dimension > 1 and linear.mesh.comm.size > 1
+            self.ksp.setType("fgmres" if has_seams or not is_direct(self.ksp, owned_walls(linear.mesh)) else "preonly")
             self.ksp.setGMRESRestart(_RESTART)
 
     def _make_ksp(self) -> None:
