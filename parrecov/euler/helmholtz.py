@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 
 from ..mesh.mesh import Mesh
 from ..runtime.products import Panels
-from ..runtime.startup import MPI
+from ..runtime.ranges import greatest
 from ..spaces.faces import by_facet, facet_difference
 from ..spaces.mass import lumped_mass
 from ..spaces.matrices import assemble
@@ -58,7 +58,7 @@ class VerticalModes:
     def __init__(self, linear: Linearisation) -> None:
         self._linear, mesh = linear, linear.mesh
         self._K, self._N = _horizontal_operator(mesh)
-        self._steepest = mesh.comm.allreduce(self._K.diagonal()[: mesh.columns].max(), MPI.MAX)
+        self._steepest = greatest(mesh.comm, self._K.diagonal()[: mesh.columns].max())
         self.tolerance: float | None = None  # for the norm of the residual; with none, the result is linear
         self._overlap, self._amplitudes = -1, np.zeros((mesh.columns, mesh.layers))
         self._rho, self._theta = linear.mean(linear.rho), linear.mean(linear.cell_theta)

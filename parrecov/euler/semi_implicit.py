@@ -145,10 +145,10 @@ class SemiImplicit:
         refresh(self.velocity, self.rho, self.theta, *self._water[:1])
         self._make_closed_fluxes(self.velocity)
         self._change.data.fill(0.0)
-        for copy, field in zip(
-            [*self._forced[1:], *self._water[1:]], [self.rho, self.theta, *self._water], strict=False
-        ):
-            copy.data[:] = field.data
+        _, rho, theta = self._forced
+        rho.data[:], theta.data[:] = self.rho.data, self.theta.data
+        if self._moisture:
+            self._water[1].data[:] = self._water[0].data
 
     def _find_wind(self, alpha: float) -> LocalArray:
         """ū = vⁿ + α (v - vⁿ)."""
