@@ -131,7 +131,7 @@ class SemiImplicit:
                     # The first solve uses up the residuals of ρ and θ; a second use would be unstable.
                     residuals = [] if inner else self._residuals
                     self.iterations += self._solver.correct(
-                        self._known.owned, forcing, residuals, estimate, first=is_first
+                        self._known.owned, forcing, residuals, estimate, first=is_first, provisional=not is_last
                     )
         if self._tracers.flux:
             self._move_tracers(wind, alpha, dt, self._tracers.flux)

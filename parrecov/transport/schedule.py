@@ -10,7 +10,8 @@ from ..mesh.mesh import Mesh, once_per_mesh
 from ..spaces.halos import Halo, ghost_forest
 
 LIFT, LAST_STAGE, PROJECTION = 0, 3, 4  # The kinds of task; 1 to 3 are the Runge-Kutta stages.
-_FRONT = 1000  # cells across the front, so that it fits in half a megabyte
+_FRONT = 600  # cells across the front, so that it fits in half a megabyte
+_BATCH = 12  # Columns that take a stage in a row find their neighbours in the first cache.
 
 
 def _along_strips(mesh: Mesh) -> np.ndarray:
@@ -66,7 +67,8 @@ class Schedule:
         cells, ghosts = len(mesh.cells), np.arange(mesh.columns, len(mesh.cells))
         kind, cell = np.indices((PROJECTION + 1, mesh.columns))
         phase, turn = (kind, cell) if whole else _rim_and_front(mesh)
-        order = np.lexsort((kind.ravel(), turn.ravel(), phase.ravel()))
+        keys = kind, turn, np.minimum(kind, LAST_STAGE + whole), turn // _BATCH, phase
+        order = np.lexsort([key.ravel() for key in keys])
         tasks = np.column_stack([kind.ravel(), cell.ravel()])[order]
         self.phases = np.split(tasks.astype(np.uint32), np.searchsorted(phase.ravel()[order], range(1, 4 + whole)))
         if whole:

@@ -66,19 +66,25 @@ def upwind_stage(
     """
     corners, slot, factor = 1 << len(mesh.axes), slots[cell], stage.weight * motion.dt
     is_uniform = not len(geometry.inverse_mass)
+    is_plain = is_uniform and not stage.mix
+    adds_to_start = is_plain and stage.keep == 1
     if is_uniform:
         factor /= geometry.area[cell]
     inflow, own, change = scratch(), scratch(), scratch()  # by side; by node, which is 2 corner + top
     for k in layers(len(geometry.thickness)):
         here, below, above, scale = unmasked(k), unmasked(k - 1), unmasked(k + 1), factor * geometry.per_metre[k]
         from_below, from_above = scale * motion.level_flux[cell, k], -scale * motion.level_flux[cell, k + 1]
-        net = from_below + from_above
         for side in range(2 * len(mesh.axes)):
             inflow[side] = -mesh.outward[cell, side] * scale * motion.side_flux[mesh.facets[cell, side], k]
-            net += inflow[side]
         for node in range(2 * corners):
             own[node] = q[slot, index, node >> 1, node & 1, here]
-            change[node] = stage.conservative * net * own[node]
+            change[node] = start[node >> 1, node & 1, here] if adds_to_start else spread(0.0)
+        if stage.conservative:
+            net = from_below + from_above
+            for side in range(2 * len(mesh.axes)):
+                net += inflow[side]
+            for node in range(2 * corners):
+                change[node] += net * own[node]
 
         for corner in range(corners):
             outside = q[slot, index, corner, 1, below], q[slot, index, corner, 0, above]
@@ -94,9 +100,9 @@ def upwind_stage(
                 )
                 _add_line(change, own, 2 * a + top, 2 * b + top, (inflow[2 * axis], inflow[2 * axis + 1]), outside)
 
-        if is_uniform and not stage.mix:
+        if is_plain:
             for node in range(2 * corners):
-                out[node >> 1, node & 1, k] = stage.keep * start[node >> 1, node & 1, here] + change[node]
+                out[node >> 1, node & 1, k] = change[node]
             continue
         for node in range(2 * corners):
             first, delta = start[node >> 1, node & 1, here], change[node]
