@@ -9,7 +9,7 @@ from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..runtime.kernel import kernel, part
 from ..runtime.lanes import larger, layers, smaller, spread
-from ..runtime.ranges import ranges
+from ..runtime.ranges import joined_ranges
 from ..runtime.startup import MPI
 from ..spaces.faces import Faces
 from ..spaces.field import Field, component_names
@@ -20,10 +20,8 @@ from .thermodynamics import C_V, GRAVITY, exner
 
 @part
 def _widen(extremes: np.ndarray, row: int, k: Any, least: Any, greatest: Any) -> None:
-    extremes[row, 0, k], extremes[row, 1, k] = (
-        smaller(extremes[row, 0, k], least),
-        larger(extremes[row, 1, k], greatest),
-    )
+    extremes[row, 0, k] = larger(extremes[row, 0, k], -least)
+    extremes[row, 1, k] = larger(extremes[row, 1, k], greatest)
 
 
 @kernel
@@ -42,7 +40,8 @@ def _survey(
 ) -> None:
     """For each layer, the `sums` of mass, of its rounding error, and of energy, per metre of height.
 
-    `in_layers` has the ranges of ρ and of the horizontal velocity, and `on_levels` those of θ′ and w.
+    `in_layers` has the ranges of ρ and of the horizontal velocity, and `on_levels` those of θ′ and w,
+    each as (-least, greatest).
     """
     corners = 1 << len(mesh.axes)
     for cell in range(len(rho)):
@@ -69,21 +68,25 @@ def _survey(
             sums[1, k] = addition - (after - before)
 
 
-def measure_state(velocity: Field, rho: Field, theta: Field, theta_background: Field) -> dict[str, float]:
-    """Mass (kg), total energy (J) and extrema (SI units). In a slice, totals are per metre of y. Collective.
+class StateMeasures:
+    """Gives mass (kg), total energy (J) and extrema (SI units) when called. Collective.
 
-    A cell's kinetic energy uses the mean of |v|² over its nodes.
+    In a slice, totals are per metre of y. A cell's kinetic energy uses the mean of |v|² over its nodes.
     """
-    mesh, sums = rho.mesh, np.zeros((3, rho.mesh.layers))
-    in_layers, on_levels = (
-        np.tile([[math.inf], [-math.inf]], (rows, 1, count))
-        for rows, count in ((1 + mesh.dimension, mesh.layers), (2, mesh.layers + 1))
-    )
-    refresh(velocity)
-    place = mesh.connectivity, mesh.geometry, mesh.centre_ground, np.array([mesh.heights, mesh.decay(mesh.heights)])
-    state = Faces(*velocity.views), rho.views[0][: mesh.columns], theta.views[0], theta_background.views[0]
-    _survey(*place, *state, sums, in_layers, on_levels)
-    totals = (sums[::2] * mesh.geometry.thickness).sum(axis=1)
-    mesh.comm.Allreduce(MPI.IN_PLACE, totals, MPI.SUM)
-    arrays = zip(["theta_prime", "rho", *component_names(mesh)], [on_levels[0], *in_layers, on_levels[1]], strict=True)
-    return {"mass": float(totals[0]), "energy": float(totals[1]), **ranges(mesh.comm, dict(arrays))}
+
+    def __init__(self, velocity: Field, rho: Field, theta: Field, theta_background: Field) -> None:
+        self._velocity, mesh = velocity, rho.mesh
+        heights = np.array([mesh.heights, mesh.decay(mesh.heights)])
+        state = Faces(*velocity.views), rho.views[0][: mesh.columns], theta.views[0], theta_background.views[0]
+        self._given = mesh.connectivity, mesh.geometry, mesh.centre_ground, heights, *state
+        self._names = "theta_prime", "rho", *component_names(mesh)
+
+    def __call__(self) -> dict[str, float]:
+        mesh = self._velocity.mesh
+        sums, extremes = np.zeros((3, mesh.layers)), np.full((len(self._names), 2, mesh.layers + 1), -math.inf)
+        refresh(self._velocity)
+        _survey(*self._given, sums, extremes[1:-1, :, :-1], extremes[:: len(extremes) - 1])
+        totals = (sums[::2] * mesh.geometry.thickness).sum(axis=1)
+        mesh.comm.Allreduce(MPI.IN_PLACE, totals, MPI.SUM)
+        mass, energy = totals.tolist()
+        return {"mass": mass, "energy": energy, **joined_ranges(mesh.comm, self._names, extremes.max(axis=2))}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import norm
+from ..runtime.arrays import multiply_rows, norm
 from ..runtime.errors import RunError
 from ..runtime.solvers import (
     has_users_method,
@@ -66,8 +66,7 @@ class _Operator:
             rescale(self.columns, owned_faces(mesh, velocity), owned_faces(mesh, self.flux.owned))
             loaded.append(self.flux)
         if pressure is not None:
-            owned = self._pressure.views[0][: mesh.columns]
-            np.multiply(pressure.reshape(owned.shape), self._pressure_per_unknown, out=owned)
+            multiply_rows(pressure.reshape(mesh.columns, -1), self._pressure_per_unknown, self._pressure.views[0])
             loaded.append(self._pressure)
         refresh(*loaded, near=True)
 

@@ -22,7 +22,7 @@ from ..transport.tracers import Tracers
 from ..transport.transport import stable_courant
 from .additions import Diagnostics, Forcings, name_of
 from .background import MoistBackground
-from .diagnostics import measure_state
+from .diagnostics import StateMeasures
 from .diffusion import Diffusion
 from .formulas import Formula, Variables
 from .hydrostatic import Hydrostatic
@@ -106,9 +106,10 @@ class CompressibleEuler:
         self._dynamics = SemiImplicit(state, self._tracers, self._moisture, at_rest, sponge, self._settings)
         self._diffusion = Diffusion(mesh) if viscosity or diffusivity else None
         self._forcings, self._own = Forcings(), Diagnostics(mesh)
+        self._measure_state = StateMeasures(*state, self.theta_background)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("velocity", "rho", "theta") and name in vars(self):
+        if name in ("velocity", "rho", "theta", "theta_background") and name in vars(self):
             raise InputError(f"the model's {name} cannot be replaced. Change it in place, with {name}.assign(...).")
         super().__setattr__(name, value)
 
@@ -244,7 +245,7 @@ class CompressibleEuler:
 
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, the Courant number and solver iterations of the latest step, and the user's own."""
-        measured = measure_state(self.velocity, self.rho, self.theta, self.theta_background)
+        measured = self._measure_state()
         measured |= self._tracers.diagnostics()
         if self._moisture:
             measured["water"] = measured.pop("vapour_mass") + measured.pop("cloud_mass")

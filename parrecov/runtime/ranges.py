@@ -1,6 +1,6 @@
 """Extrema over all ranks, in one message."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,13 @@ def greatest(comm: Any, value: float) -> float:
 
 def ranges(comm: Any, arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
     """NAME_min and NAME_max of each of `arrays`, over all ranks. Collective."""
-    extremes = np.array([(-values.min(), values.max()) for values in arrays.values()])
+    return joined_ranges(comm, arrays, np.array([(-values.min(), values.max()) for values in arrays.values()]))
+
+
+def joined_ranges(comm: Any, names: Iterable[str], extremes: np.ndarray) -> dict[str, float]:
+    """The same from this rank's `extremes`, a row (-least, greatest) for each name. Collective."""
     comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
     measures: dict[str, float] = {}
-    for name, (depth, height) in zip(arrays, extremes.tolist(), strict=True):
+    for name, (depth, height) in zip(names, extremes.tolist(), strict=True):
         measures |= {f"{name}_min": 0.0 - depth, f"{name}_max": height}
     return measures

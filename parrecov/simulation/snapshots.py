@@ -80,13 +80,14 @@ def write_snapshot(
         for name, values in {"time": np.array([time]), **layout.axes(mesh)}.items():
             file.create_dataset(name, data=values, track_order=True)
             dimensions[name] = (name,)
-        for name in sorted(dimensions, key=lambda name: dimensions[name] != (name,)):
+        opened = {name: file[name] for name in sorted(dimensions, key=lambda name: dimensions[name] != (name,))}
+        for name, dataset in opened.items():
             if dimensions[name] == (name,):
-                file[name].make_scale(name)
+                dataset.make_scale(name)
             else:
-                for dimension, scale in zip(file[name].dims, dimensions[name], strict=True):
-                    dimension.attach_scale(file[scale])
-            set_attributes(file[name], _attributes(mesh, name, dimensions[name], "moist" in parameters))
+                for axis, scale in enumerate(dimensions[name]):
+                    dataset.dims[axis].attach_scale(opened[scale])
+            set_attributes(dataset, _attributes(mesh, name, dimensions[name], "moist" in parameters))
         attributes = {
             "Conventions": "CF-1.8",
             "title": parameters["case"],

@@ -84,14 +84,14 @@ def substitute(
     for i in range(len(x)):
         right_side, row = (first_rows, i) if i < len(first_rows) else (last_rows, i - len(first_rows))
         for k in layers(x.shape[-1]):
-            value = scales[i] * right_side[row, k]
-            for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
-                entry = pattern.by_column[place]
-                value -= _pick(upper, entry, k) * x[pattern.rows[entry], unmasked(k)]
-            x[i, k] = value
+            x[i, k] = scales[i] * right_side[row, k]
+        for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
+            entry = pattern.by_column[place]
+            for k in layers(x.shape[-1]):
+                x[i, k] = x[i, unmasked(k)] - _pick(upper, entry, k) * x[pattern.rows[entry], unmasked(k)]
     for i in range(len(x) - 1, -1, -1):
         for k in layers(x.shape[-1]):
-            value = _pick(pivots, i, k) * x[i, unmasked(k)]
-            for entry in range(pattern.starts[i], pattern.starts[i + 1]):
-                value -= _pick(upper, entry, k) * x[pattern.columns[entry], unmasked(k)]
-            x[i, k] = value
+            x[i, k] = _pick(pivots, i, k) * x[i, unmasked(k)]
+        for entry in range(pattern.starts[i], pattern.starts[i + 1]):
+            for k in layers(x.shape[-1]):
+                x[i, k] = x[i, unmasked(k)] - _pick(upper, entry, k) * x[pattern.columns[entry], unmasked(k)]
