@@ -14,13 +14,19 @@ from runs import driver, launch, report
 
 import parrecov as pr
 from parrecov.runtime.startup import MPI, PETSc
+from parrecov.spaces import halos
 
 RANKS, STEPS, DX = (1, 2, 4, 8, 16, 32), 4, 200.0
 TILES = {"slice": (40, 25), "3D": (20, 20, 25)}  # each rank's cells
 
 
 class Counting(MPI.Intracomm):
-    reductions = 0
+    messages = bytes = reductions = 0
+
+    def Isend(self, message: Any, *arguments: Any) -> Any:  # noqa: N802
+        Counting.messages += 1
+        Counting.bytes += message[1] * message[2].size
+        return super().Isend(message, *arguments)
 
     def __getattribute__(self, name: str) -> Any:
         Counting.reductions += name.lower() in ("allreduce", "allgather", "bcast", "barrier")
@@ -30,7 +36,7 @@ class Counting(MPI.Intracomm):
 def totals() -> np.ndarray:
     library, names = ctypes.CDLL(PETSc.__file__), ("isend_ct", "isend_len", "allreduce_ct")
     counts = [ctypes.c_double.in_dll(library, f"petsc_{name}").value for name in names]
-    return np.add(counts, [0, 0, Counting.reductions])
+    return np.add(counts, [Counting.messages, Counting.bytes, Counting.reductions])
 
 
 def count(tile: tuple[int, ...]) -> dict[str, float]:
@@ -88,5 +94,6 @@ if __name__ == "__main__":
     if "--as-rank" not in sys.argv:
         report(measure, table)
     else:
+        halos.private_copy = lambda comm: Counting(comm)
         counted = {name: count(tile) for name, tile in TILES.items()}
         print(json.dumps(counted) * (MPI.COMM_WORLD.rank == 0), end="")

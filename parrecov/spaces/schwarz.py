@@ -17,7 +17,7 @@ from ..runtime.kernel import kernel
 from ..runtime.lanes import layers, spread, unmasked
 from ..runtime.startup import PETSc
 from .cholesky import Pattern, factorise, find_pattern, substitute
-from .halos import Halo, exchange, ghost_forest
+from .halos import Halo, exchange, tie_ghosts
 from .matrices import assemble
 from .refinement import Shifted, begin_descent, descend
 
@@ -72,12 +72,12 @@ class Schwarz:
         parts = [matrix.createSubMatrices([region])[0] for matrix in matrices]
         self._K, self._N = (sparse.csr_matrix(p.getValuesCSR()[::-1], p.size)[order][:, order] for p in parts)
         remote, ghosts = (region.indices - starts[owners])[order], np.arange(self._owned, len(order))
-        self._forest = ghost_forest(comm, self._owned, ghosts - self._owned, owners[order[ghosts]], remote[ghosts])
+        self._ties = tie_ghosts(comm, self._owned, ghosts - self._owned, owners[order[ghosts]], remote[ghosts])
         for used in *matrices, *parts, region:
             used.destroy()
         # A small shift stands for all, so that the pattern does not depend on the time step.
         self._pattern, self._is_complete = find_pattern(self._K + 1e-4 * min(self._K.diagonal(), default=0) * self._N)
-        self._halo, self._ghosts = Halo(self._forest, mesh.layers), np.zeros((len(ghosts), mesh.layers))
+        self._halo, self._ghosts = Halo(self._ties, mesh.layers), np.zeros((len(ghosts), mesh.layers))
         entries = sparse.csr_matrix(abs(self._K) + abs(self._N))
         entries.sort_indices()
         K, N = self._at(*entries.nonzero())
@@ -90,7 +90,7 @@ class Schwarz:
     def extend(self, values: np.ndarray) -> np.ndarray:
         """Values on the owned points, followed by those of the overlap."""
         ghosts = np.zeros(len(self._ghosts))
-        exchange([(Halo(self._forest), ghosts)], np.ascontiguousarray(values))
+        exchange([(Halo(self._ties), ghosts)], np.ascontiguousarray(values))
         return np.concatenate([values, ghosts])
 
     def scaling(self, before: np.ndarray, after: np.ndarray, lanes: np.ndarray) -> Scaling:

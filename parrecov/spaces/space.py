@@ -8,7 +8,7 @@ import numpy as np
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..mesh.plex import Points
 from ..runtime.startup import MPI, PETSc
-from .halos import Halo, exchange, ghost_forest
+from .halos import NO_TIES, Halo, exchange, tie_ghosts
 
 Block = tuple[Points, tuple[int, ...]]
 
@@ -72,7 +72,7 @@ class Space:
     def _halo(self, ghost_points: np.ndarray) -> Halo:
         """What ties the values on `ghost_points` to their owners' values. Collective."""
         if self.mesh.comm.size == 1:
-            return Halo(None)
+            return Halo(NO_TIES)
         point_forest = self.mesh.plex.getPointSF()
         roots, leaves, remote = point_forest.getGraph()
         offsets = np.array([self.section.getOffset(point) for point in range(roots)], np.int64)
@@ -86,7 +86,7 @@ class Space:
         within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         local, there = (np.repeat(start[points], counts) + within for start in (offsets, remote_offsets))
         ranks = np.repeat(remote.reshape(-1, 2)[wanted, 0], counts)
-        return Halo(ghost_forest(self.mesh.comm, self.size, local, ranks, there))
+        return Halo(tie_ghosts(self.mesh.comm, self.size, local, ranks, there))
 
     @functools.cached_property
     def halo(self) -> Halo:

@@ -7,7 +7,7 @@ only in a narrow front that crosses the mesh and stays in cache. The rim that ot
 import numpy as np
 
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..spaces.halos import Halo, ghost_forest
+from ..spaces.halos import Halo, tie_ghosts
 
 LIFT, LAST_STAGE, PROJECTION = 0, 3, 4  # The kinds of task; 1 to 3 are the Runge-Kutta stages.
 _FRONT = 600  # cells across the front, so that it fits in half a megabyte
@@ -80,14 +80,14 @@ class Schedule:
             slots = _reuse_slots(mesh, tasks, is_kept)
         self.slots, self.size = slots.astype(np.uint32), int(slots.max()) + 1
         owners, *remote = mesh.from_owners(np.column_stack([np.full(cells, mesh.comm.rank), slots.T]))[ghosts].T
-        self._forests = [
-            ghost_forest(mesh.comm, self.size, slots[kind, ghosts], owners, remote[kind])
+        self._ties = [
+            tie_ghosts(mesh.comm, self.size, slots[kind, ghosts], owners, remote[kind])
             for kind in range(len(self.phases) - 1)
         ]
 
     def halos(self, values: int) -> list[Halo]:
         """For slots of so many values."""
-        return [Halo(forest, values) for forest in self._forests]
+        return [Halo(ties, values) for ties in self._ties]
 
 
 schedule = once_per_mesh(Schedule)
