@@ -23,7 +23,7 @@ TILES = {"slice": (40, 25), "3D": (20, 20, 25)}  # each rank's cells
 class Counting(MPI.Intracomm):
     messages = bytes = reductions = 0
 
-    def Isend(self, message: Any, *arguments: Any) -> Any:  # noqa: N802
+    def Isend(self, message: Any, *arguments: Any) -> Any:
         Counting.messages += 1
         Counting.bytes += message[1] * message[2].size
         return super().Isend(message, *arguments)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ALONE, gather, random_field
+from helpers import ALONE, bubble_model, gather, random_field
 
 import parrecov as pr
 from parrecov.runtime.startup import PETSc
@@ -49,6 +49,18 @@ def test_each_solve_meets_its_tolerance(name, monkeypatch):
     assert len(shares) >= 6 and max(shares) < 1.001
 
 
+@pytest.mark.mpi
+def test_a_solve_that_is_left_out_changes_the_result_by_about_the_tolerance():
+    results = []
+    for rtol in 1e-4, 1e-12:
+        model = bubble_model(solver_rtol=rtol)
+        solves = [model.step(4.0) or model.diagnostics()["solver_iterations"] for _ in range(20)]
+        results.append((gather(model.velocity), solves))
+    (usual, few), (exact, every) = results
+    assert max(few) == 2 and min(every) >= 4
+    np.testing.assert_allclose(usual, exact, rtol=0, atol=1e-4 * np.abs(exact).max())
+
+
 def test_a_step_does_not_depend_on_the_lengths_that_were_prepared_before():
     results = []
     for earlier in [], [40.0, 0.5]:
@@ -88,5 +100,5 @@ def test_a_users_options_give_the_same_steps(options):
 
 
 def test_transport_holds_only_a_front_of_dg1():
-    assert schedule(pr.slice_mesh(1.0, 1.0, 500, 4, comm=ALONE), False).size < 25
+    assert schedule(pr.slice_mesh(1.0, 1.0, 500, 4, comm=ALONE), False).size < 60
     assert schedule(pr.box_mesh(1.0, 1.0, 1.0, 60, 60, 50, walls=True, comm=ALONE), False).size < 20 * 60

@@ -7,6 +7,7 @@ import pytest
 from helpers import WORLD, gather, random_field, scatter
 
 import parrecov as pr
+from parrecov.spaces.halos import Halo, add_to_owners, exchange, tie_ghosts
 from parrecov.spaces.local import LocalArray, refresh
 
 pytestmark = pytest.mark.mpi
@@ -29,6 +30,27 @@ def test_each_space_of_table_1_has_its_size_halo_and_global_numbers(nx, walls):
         whole = np.concatenate(WORLD.allgather(array.owned))
         assert sorted(whole) == list(range(size))
         assert (whole[array.space.local_to_global.indices] == expected).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_halos_follow_any_ties_and_leave_a_users_messages_alone(seed):
+    if WORLD.size == 1:
+        pytest.skip("one rank has no ghosts")
+    random, points, ghosts = np.random.default_rng(seed), 6, 3 * seed
+    sources = np.array([random.permutation(WORLD.size * points)[:ghosts] for _ in range(WORLD.size)])
+    whole, mine = random.random((WORLD.size * points, 2)), slice(WORLD.rank * points, (WORLD.rank + 1) * points)
+    halo = Halo(tie_ghosts(WORLD, points, points + np.arange(ghosts), *np.divmod(sources[WORLD.rank], points)), 2)
+    users = WORLD.Irecv(received := np.zeros(20))
+
+    exchange([(halo, local := np.vstack([whole[mine], np.zeros((ghosts, 2))]))])
+    assert (local[points:] == whole[sources[WORLD.rank]]).all()
+    add_to_owners(halo, local)
+    copies = 1 + np.bincount(sources.ravel(), minlength=len(whole))
+    np.testing.assert_allclose(local[:points], (copies[:, None] * whole)[mine])
+
+    WORLD.Send(np.ones(20), WORLD.rank)
+    users.Wait()
+    assert (received == 1).all()
 
 
 def test_a_rank_holds_only_its_columns_and_two_more_on_each_side():

@@ -106,12 +106,13 @@ def test_spurious_winds_at_rest_over_a_mountain_fall_with_refinement():
     assert fine < coarse / 2.5 and fine < 1e-3
 
 
-def test_thin_cells_need_at_most_twice_the_iterations():
+@pytest.mark.parametrize("warmth", [0.5, 2])
+def test_thin_cells_need_at_most_twice_the_iterations(warmth):
     iterations = []
     for aspect in 1, 100:
         mesh = pr.slice_mesh(4e3, 4e3 / aspect, 40, 40)
         model = pr.CompressibleEuler(mesh, pr.Stratified())
-        model.perturb_theta(lambda x, z, s=aspect: 2 * exp(-((x - 2e3) ** 2 + (s * z - 1.5e3) ** 2) / 600**2))
+        model.perturb_theta(lambda x, z, s=aspect: warmth * exp(-((x - 2e3) ** 2 + (s * z - 1.5e3) ** 2) / 600**2))
         iterations.append(sum(model.step(1.0) or model.diagnostics()["solver_iterations"] for _ in range(20)))
     assert iterations[1] <= 2 * iterations[0]
 

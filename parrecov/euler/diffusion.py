@@ -12,7 +12,7 @@ from scipy import sparse
 from ..mesh.connectivity import side_corners
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError
-from ..runtime.startup import MPI
+from ..runtime.ranges import greatest
 from ..spaces.faces import by_facet
 from ..spaces.field import Field
 from ..spaces.local import refresh
@@ -83,7 +83,7 @@ class Diffusion:
 
         fastest = bound(self._cells[mesh.cells.owned], self._facets[mesh.facets.owned])
         vertical = bound(self._layers, self._levels) * float(self._cell_scale.max())
-        self._fastest_decay = mesh.comm.allreduce(fastest, MPI.MAX) + mesh.comm.allreduce(vertical, MPI.MAX)
+        self._fastest_decay = greatest(mesh.comm, fastest) + greatest(mesh.comm, vertical)
 
     def subcycles(self, amount: float) -> int:
         """How many parts keep a step of `amount`, which is νΔt in m², from overshooting."""

@@ -7,7 +7,7 @@ import numpy as np
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, together
 from ..runtime.functions import evaluate
-from ..runtime.startup import MPI
+from ..runtime.ranges import greatest
 from ..spaces.field import Field
 from ..spaces.local import refresh
 from ..spaces.sampling import node_positions
@@ -43,7 +43,7 @@ class Hydrostatic:
             air = self._air(self._z, self._exner)
             pressure = at_ground - np.cumsum(rises * _fall(air)[:, :-1], axis=1)
             before, self._exner = self._exner, np.maximum(on_levels(mesh, pressure), 1e-3)
-            if not self._has_water or mesh.comm.allreduce(np.abs(self._exner - before).max(), MPI.MAX) < 2e-15:
+            if not self._has_water or greatest(mesh.comm, np.abs(self._exner - before).max()) < 2e-15:
                 break
         with together(mesh.comm):
             airless = self._z[self._exner <= 1e-3] if self._has_water else middles[pressure <= 0]

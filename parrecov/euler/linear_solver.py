@@ -30,7 +30,6 @@ from .helmholtz import VerticalModes, helmholtz_matrix
 from .hydrostatic import Hydrostatic
 from .linearisation import SOUND_SPEED, Linearisation
 from .momentum import Force, Momentum
-from .thermodynamics import C_P
 
 _SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # its name in 3.18
 _RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
@@ -111,12 +110,7 @@ class LinearSolver:
         """Set up for τ = αΔt, and for the present drag of the sponge."""
         linear, drag = self._linear, self._momentum.drag
         linear.tau = tau
-        # The θ that w makes resists it, as the drag does.
-        resistance = -(tau**2) * C_P * (linear.lightness * linear.lapse)[:, 1:-1] * np.diff(linear.pressure)
-        resistance = (
-            np.pad(np.maximum(resistance, 0), [(0, 0), (1, 1)]) / cell_squeeze(linear.mesh)[: len(resistance), None]
-        )
-        self._mass_inverse.resist(linear.mean(resistance + drag if len(drag) else resistance))
+        self._mass_inverse.resist(linear.mean(linear.resistance() + (drag if len(drag) else 0)))
         if self._modes:
             self._modes.prepare(self._mass_inverse.bands)
         elif self._helmholtz is None:

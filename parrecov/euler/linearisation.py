@@ -16,7 +16,7 @@ from ..runtime.kernel import kernel, part
 from ..runtime.lanes import layers, spread
 from ..spaces.faces import NO_FACES, Faces
 from ..spaces.local import LocalArray
-from ..spaces.slopes import upward_part
+from ..spaces.slopes import cell_squeeze, upward_part
 from .hydrostatic import Hydrostatic
 from .momentum import Force
 from .thermodynamics import C_P, C_V, EXNER_POWER, R_D, cell_mean, exner
@@ -83,7 +83,7 @@ class Linearisation:
 
     def __init__(self, background: Hydrostatic) -> None:
         self.mesh = mesh = background.rho.mesh
-        self.tau, rows = 0.0, slice(None if mesh.has_terrain else 1)
+        self.tau, rows = 0.0, mesh.distinct
         self.rho, self.theta, *water = (q.views[0][rows] for q in (background.rho, background.theta, *background.water))
         self.cell_theta, self._is_moist = cell_mean(self.theta), bool(water)
         self.lightness = 1 / (1 + sum(water, np.zeros((1, mesh.layers + 1))))
@@ -103,6 +103,11 @@ class Linearisation:
         if not self.mesh.has_terrain:
             return values[0]
         return self.mesh.comm.allreduce(values[: self.mesh.columns].sum(axis=0)) / self.mesh.cells.total
+
+    def resistance(self) -> np.ndarray:
+        """What the θ that w makes adds to the diagonal of w's mass matrix, as a drag does; shape (cells, levels)."""
+        inside = -(self.tau**2) * C_P * (self.lightness * self.lapse)[:, 1:-1] * np.diff(self.pressure)
+        return np.pad(np.maximum(inside, 0), [(0, 0), (1, 1)]) / cell_squeeze(self.mesh)[self.mesh.distinct, None]
 
     def pressure_force(self, pressure: np.ndarray, sign: float) -> Force:
         """That of a change of Π."""

@@ -106,7 +106,7 @@ class CompressibleEuler:
         self._dynamics = SemiImplicit(state, self._tracers, self._moisture, at_rest, sponge, self._settings)
         self._diffusion = Diffusion(mesh) if viscosity or diffusivity else None
         self._forcings, self._own = Forcings(), Diagnostics(mesh)
-        self._measure_state = StateMeasures(*state, self.theta_background)
+        self._measure_state = StateMeasures(self.velocity, self.rho, self.theta, self.theta_background)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("velocity", "rho", "theta", "theta_background") and name in vars(self):

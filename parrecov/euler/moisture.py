@@ -96,7 +96,7 @@ class Moisture:
         self.heating = Field(rho.mesh, "theta")
         self._rho, *air = (field.views[0][: rho.mesh.columns] for field in (rho, theta, vapour, cloud, self.heating))
         self._air, self._in_layers = _Air(*air), np.zeros_like(self._rho)
-        self._heights = rho.mesh.raised(rho.mesh.levels)[: None if rho.mesh.has_terrain else 1].copy()
+        self._heights = rho.mesh.raised(rho.mesh.levels)[rho.mesh.distinct].copy()
         self._theta_e_at_rest: np.ndarray | float = 0.0
         self._theta_e_at_rest = self.measure()[0].owned
 

@@ -67,7 +67,7 @@ class SemiImplicit:
         self.courant = 0.0  # of the latest advecting wind
         self.iterations = 0  # of the solver S, in the latest step
         mesh, self._dt = self.rho.mesh, 0.0
-        self._drag = sponge.rates(mesh)[: None if mesh.has_terrain else 1] * lumped_mass(mesh)[1] if sponge else NO_DRAG
+        self._drag = sponge.rates(mesh)[mesh.distinct] * lumped_mass(mesh)[1] if sponge else NO_DRAG
         self._momentum = Momentum(mesh)
         self._mass_solver = MassSolver(self._momentum.mass, "mass_", settings.solver_rtol)
         self._solver = LinearSolver(background, self._momentum, settings.solver_rtol)
@@ -116,6 +116,7 @@ class SemiImplicit:
             self._force_explicitly(forcing)
         with timers("transport"):
             self._scheme.recover()
+        has_moved = False  # the estimate, since its Π was found
         for outer in range(settings.outer):
             with timers("transport"):
                 wind = self._find_wind(alpha) if outer else velocity
@@ -124,15 +125,20 @@ class SemiImplicit:
                 if is_last:
                     self.courant = courant_number(wind, dt)
             for inner in range(settings.inner):
-                is_first = outer == inner == 0
                 with timers("forcing"):
-                    forcing = self._forcing(alpha * dt, same_pressure=is_first)
+                    forcing = self._forcing(alpha * dt, same_pressure=not has_moved)
                 with timers("solve"):
                     # The first solve uses up the residuals of ρ and θ; a second use would be unstable.
                     residuals = [] if inner else self._residuals
-                    self.iterations += self._solver.correct(
-                        self._known.owned, forcing, residuals, estimate, first=is_first, provisional=not is_last
+                    iterations = self._solver.correct(
+                        self._known.owned,
+                        forcing,
+                        residuals,
+                        estimate,
+                        first=outer == inner == 0,
+                        provisional=not is_last,
                     )
+                self.iterations, has_moved = self.iterations + iterations, bool(iterations or residuals)
         if self._tracers.flux:
             self._move_tracers(wind, alpha, dt, self._tracers.flux)
         velocity.data += self._change.data

@@ -59,6 +59,7 @@ class Mesh:
         self.coordinates, self.ground = base.coordinates, base.ground
         self.centre_ground = self.ground.mean(axis=1)
         self.has_terrain = bool(comm.allreduce(int(self.ground.any())))
+        self.distinct = slice(None if self.has_terrain else 1)  # On level ground, one column stands for all.
         self.connectivity, self.walls = connect(base, self.facets, self.vertices, self.from_owners)
         thickness = np.diff(levels)
         if self.extruded:  # The mean of r²/a² over each layer, which is 1 unless this is a shell

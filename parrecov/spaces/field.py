@@ -7,6 +7,7 @@ import numpy as np
 
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..runtime.errors import InputError, require_choice
+from ..runtime.ranges import greatest
 from ..runtime.startup import MPI
 from .injection import inject
 from .local import LocalArray, refresh
@@ -115,7 +116,7 @@ class Field(LocalArray):
         magnitude = np.sqrt((q**2).sum(axis=1))
         if order == 1:
             return comm.allreduce(float(np.einsum("nab,natk,k->", mass, magnitude, geometry.thickness / 2)))
-        return comm.allreduce(float(magnitude.max()), MPI.MAX)
+        return greatest(comm, magnitude.max())
 
     def errors(self, exact: "Field") -> dict[str, float]:
         """The norms l1, l2 and linf of the difference from `exact`, each over that norm of `exact`."""
