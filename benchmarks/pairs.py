@@ -1,9 +1,15 @@
-"""Two ranks that share a mesh, against the same two when each runs half as many columns alone. They take turns."""
+"""Two ranks that share a mesh, against the same two when each runs half as many columns alone. They take turns.
 
+In a third turn the halves meet at a barrier in place of each exchange. That is the loss to the machine's noise alone.
+"""
+
+import contextlib
 import json
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from runs import bubble_model, launch, report
@@ -15,22 +21,33 @@ from parrecov.runtime.timers import timers
 CASES = {"100 m": ((200, 100), 100, 60, 10), "50 m": ((400, 200), 50, 40, 5), "3D": ((100, 50, 50), 200, 12, 1)}
 
 
+@contextlib.contextmanager
+def barriers() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for module in "spaces.local", "spaces.schwarz", "transport.scheme":
+            stack.enter_context(mock.patch(f"parrecov.{module}.exchange", lambda *_: MPI.COMM_WORLD.Barrier()))
+        yield
+
+
 def time_turns(shape: tuple[int, ...], dx: float, turns: int, steps: int) -> dict[str, float]:
     """Collective. A turn lasts until the slower rank has finished."""
     world = MPI.COMM_WORLD
-    models = bubble_model(shape, dx), bubble_model((shape[0] // 2, *shape[1:]), dx, comm=MPI.COMM_SELF)
-    seconds = np.zeros((turns + 1, 2))
+    half = (shape[0] // 2, *shape[1:])
+    models = bubble_model(shape, dx), *(bubble_model(half, dx, comm=MPI.COMM_SELF) for _ in range(2))
+    seconds = np.zeros((turns + 1, 3))
     for turn in range(turns + 1):
         if turn == 1:  # The first compiles the kernels.
             timers.seconds.clear()
         for index, model in enumerate(models):
-            world.Barrier()
-            start = time.perf_counter()
-            for _ in range(steps):
-                model.step(dx / 100)
+            with barriers() if index == 2 else contextlib.nullcontext():
+                world.Barrier()
+                start = time.perf_counter()
+                for _ in range(steps):
+                    model.step(dx / 100)
             seconds[turn, index] = world.allreduce(time.perf_counter() - start, MPI.MAX) / steps
-    (together, alone), halos = seconds[1:].mean(axis=0), world.allreduce(timers.seconds["halos"]) / (2 * turns * steps)
-    return {"cells_per_rank": models[1].cell_count, "together": together, "alone": alone, "halos": halos}
+    means = dict(zip(["together", "alone", "meeting"], seconds[1:].mean(axis=0), strict=True))
+    halos = world.allreduce(timers.seconds["halos"]) / (2 * turns * steps)
+    return {"cells_per_rank": models[1].cell_count, **means, "halos": halos}
 
 
 def measure() -> dict[str, Any]:
@@ -38,9 +55,9 @@ def measure() -> dict[str, Any]:
 
 
 def table(results: dict[str, Any]) -> list[str]:
-    return ["Two ranks    ms for a step  of that in halos  two halves alone  efficiency"] + [
+    return ["Two ranks    ms for a step  of that in halos  two halves alone  efficiency  with bare barriers"] + [
         f"  {name:<10}{1e3 * case['together']:14.1f}{1e3 * case['halos']:18.1f}{1e3 * case['alone']:18.1f}"
-        f"{case['alone'] / case['together']:12.0%}"
+        f"{case['alone'] / case['together']:12.0%}{case['alone'] / case['meeting']:20.0%}"
         for name, case in results.items()
     ]
 
