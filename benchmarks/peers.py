@@ -156,10 +156,11 @@ def measure() -> dict[str, Any]:
         courant = min(curves, key=lambda courant: time_to_target(curves[courant]))
         results[method.name] = {"order": method.order, "courant": courant, "curve": curves[courant]}
         runs += [(point, method.make(int(point["n"]), courant)) for point in curves[courant][-2:]]
-    for _ in range(3):  # in turns, so that a slow spell of the machine falls on all alike
+    for turn in range(12):  # in turns, so that a slow spell of the machine falls on all alike
         units.append(work_unit())
         for point, run in runs:
-            point["seconds"] = min(point["seconds"], run()[0])
+            if turn < 3 or point["seconds"] < LONGEST / 2:  # A short run may fall wholly within one spell.
+                point["seconds"] = min(point["seconds"], run()[0])
     for result in results.values():
         result["work_units"] = time_to_target(result["curve"]) / min(units)
     return {"unit": min(units), "methods": results}

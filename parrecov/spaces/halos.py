@@ -1,7 +1,7 @@
 """Messages that bring ghost values up to date.
 
 A PetscSF says what goes where. The messages themselves are plain MPI, with a datatype for each neighbour:
-a step has dozens of small ones, and a broadcast through the SF takes half as long again.
+a step has dozens of small ones, and a broadcast through the SF takes 40% longer.
 """
 
 import weakref
