@@ -1,5 +1,7 @@
 """The solver S: that it meets its tolerance with or without iterating, and stays the user's to change."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from helpers import ALONE, bubble_model, gather, random_field
@@ -19,6 +21,18 @@ MESHES = {
     "box": lambda: pr.box_mesh(12e3, 30e3, 6e3, 12, 10, 11),
     "terrain": lambda: pr.slice_mesh(24e3, 6e3, 24, 9, terrain=lambda x: 500 * np.sin(np.pi * x / 24e3) ** 4),
 }
+
+
+@contextlib.contextmanager
+def solver_options(options):
+    database = PETSc.Options("si_")
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield
+    finally:
+        for name in options:
+            del database[name]
 
 
 def rough_model(mesh, **options):
@@ -61,6 +75,19 @@ def test_a_solve_that_is_left_out_changes_the_result_by_about_the_tolerance():
     np.testing.assert_allclose(usual, exact, rtol=0, atol=1e-4 * np.abs(exact).max())
 
 
+@pytest.mark.parametrize(
+    ("outer", "options", "solves"),
+    [(4, {}, 5), (2, {"ksp_rtol": 0, "ksp_atol": 1e-11}, 4), (2, {"ksp_rtol": 1e-30, "ksp_atol": 1e-11}, 4)],
+    ids=str,
+)
+def test_no_solve_that_a_user_asks_for_is_left_out(outer, options, solves):
+    with solver_options(options):
+        model = bubble_model(outer=outer, solver_rtol=1e-5)
+        for _ in range(10):
+            model.step(20.0)
+    assert model.diagnostics()["solver_iterations"] >= solves
+
+
 def test_a_step_does_not_depend_on_the_lengths_that_were_prepared_before():
     results = []
     for earlier in [], [40.0, 0.5]:
@@ -82,17 +109,12 @@ def test_a_step_does_not_depend_on_the_lengths_that_were_prepared_before():
     ids=str,
 )
 def test_a_users_options_give_the_same_steps(options):
-    results, database = [], PETSc.Options("si_")
+    results = []
     for chosen in {}, options:
-        try:
-            for name, value in chosen.items():
-                database[name] = value
+        with solver_options(chosen):
             model = rough_model(MESHES["box"](), solver_rtol=1e-10)
             for dt in 6.0, 10.0:
                 model.step(dt)
-        finally:
-            for name in chosen:
-                del database[name]
         results.append((gather(model.velocity), model.diagnostics()["solver_iterations"]))
     (usual, few), (theirs, many) = results
     np.testing.assert_allclose(theirs, usual, rtol=0, atol=1e-7 * np.abs(usual).max())

@@ -179,8 +179,8 @@ class LinearSolver:
 
         `state` is v - vⁿ, ρ and θ. Near ghosts must be fresh, and stay so. The residual of v is
         known + forcing - M (v - vⁿ) in weak form, and `residuals` holds those of ρ and θ unless they count as zero.
-        The `first` residual of a step, in which v = vⁿ, sets the tolerance for the rest. A `provisional` one is
-        followed by another outer iteration.
+        The `first` residual of a step, in which v = vⁿ, sets the tolerance for the rest. A `provisional` one will
+        be taken up by the next outer iteration, and may be left larger.
         """
         operator, linear, (change, rho, theta) = self._operator, self._linear, state
         forces, inertia = [forcing], None if first else (-1.0, change)
@@ -200,8 +200,9 @@ class LinearSolver:
             field.data += residual.data
         if first:
             self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * size))
-        # If one iteration has cut the residual to √rtol, the next outer one cuts what is left here to about rtol.
-        if size <= self.ksp.atol / (math.sqrt(self._rtol) if provisional and not first else 1):
+            # If one iteration cuts the residual to √rtol, the next outer one cuts what is left of it to about rtol.
+            self._provisional_atol = max(self._least_atol, math.sqrt(self._rtol) * size)
+        if size <= (self._provisional_atol if provisional else self.ksp.atol):
             return 0
         # FGMRES hands its preconditioner vectors of length one, and mends what that leaves.
         self._refine_modes(self.ksp.atol if self.ksp.getType() == "preonly" else max(self.ksp.atol / size, 1e-3))

@@ -56,7 +56,7 @@ class CompressibleEuler:
     and act along the layers and up the columns. Tracers are not diffused.
     `outer` and `inner` count the iterations of a step, and `off_centring` is the paper's α: by default
     0.5, or 0.52 over terrain.
-    Each linear solve stops at `solver_rtol` times the step's first residual.
+    Each linear solve stops at `solver_rtol` times the step's first residual, and is left out if it would do little.
     """
 
     def __init__(

@@ -136,7 +136,7 @@ class SemiImplicit:
                         residuals,
                         estimate,
                         first=outer == inner == 0,
-                        provisional=not is_last,
+                        provisional=outer == 0 and not is_last,
                     )
                 self.iterations, has_moved = self.iterations + iterations, bool(iterations or residuals)
         if self._tracers.flux:
