@@ -37,7 +37,9 @@ def submit(script, folder, settings, *flags):
 
 @pytest.mark.slurm
 def test_slurm_requeues_until_the_bubble_is_done(launch, settings, tmp_path):
-    flags = ["--dx", "100", "--dt", "0.4"]  # more than the minute that is Slurm's shortest limit
+    # On any machine, the run must outlast the minute that is Slurm's shortest limit.
+    launch(BUBBLE, "--dt", 0.1, "--tmax", 30, "--no-plot", "--output", "probe", ranks=2).succeed(300)
+    flags = ["--dt", f"{min(1000 * summary(tmp_path / 'probe')['seconds_per_step'] / 90, 1):.2g}"]
     log = submit("slurm_requeue.sh", tmp_path, settings, *flags, "--checkpoint-every", "100")
     print(log)
     assert "stopped by --walltime" in log and "resuming from step" in log and "TIME LIMIT" not in log
