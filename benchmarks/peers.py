@@ -153,7 +153,8 @@ def measure() -> dict[str, Any]:
     runs, units = [], []
     for method in methods():
         curves = {courant: refine(method, courant) for courant in method.courants}
-        courant = min(curves, key=lambda courant: time_to_target(curves[courant]))
+        # Cells times steps decide, as single timings are too noisy.
+        courant = min(curves, key=lambda c: time_to_target([p | {"seconds": p["n"] ** 3 / c} for p in curves[c]]))
         results[method.name] = {"order": method.order, "courant": courant, "curve": curves[courant]}
         runs += [(point, method.make(int(point["n"]), courant)) for point in curves[courant][-2:]]
     for turn in range(12):  # in turns, so that a slow spell of the machine falls on all alike
