@@ -104,6 +104,7 @@ class LinearSolver:
         self._modes = None if has_users_preconditioner("si_fieldsplit_pressure_") else VerticalModes(self._linear)
         self._helmholtz: Any = None  # assembled in place of the modes
         self.ksp: Any = None
+        self._provisional_atol = 0.0
         self._allows_refinement = False  # Other methods need a linear preconditioner.
 
     def prepare(self, tau: float) -> None:
