@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 from runs import bubble_model, launch, report
 
+from parrecov.runtime.ranges import greatest
 from parrecov.runtime.startup import MPI
 from parrecov.runtime.timers import timers
 
@@ -44,7 +45,7 @@ def time_turns(shape: tuple[int, ...], dx: float, turns: int, steps: int) -> dic
                 start = time.perf_counter()
                 for _ in range(steps):
                     model.step(dx / 100)
-            seconds[turn, index] = world.allreduce(time.perf_counter() - start, MPI.MAX) / steps
+            seconds[turn, index] = greatest(world, time.perf_counter() - start) / steps
     means = dict(zip(["together", "alone", "meeting"], seconds[1:].mean(axis=0), strict=True))
     halos = world.allreduce(timers.seconds["halos"]) / (2 * turns * steps)
     return {"cells_per_rank": models[1].cell_count, **means, "halos": halos}

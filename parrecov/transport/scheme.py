@@ -50,7 +50,7 @@ def _sweep(
     source: Source,
     motion: Motion,
     rule: np.ndarray,
-    conservative: float,
+    conservative: bool,
     keep_last: float,
     crossings: Crossings,
     target: Target,
@@ -149,7 +149,7 @@ class RecoveredScheme:
         for index, ((member, source), target) in enumerate(zip(self._components, targets, strict=True)):
             conservative = member.settings.conservative
             rule = _SSPRK3 if member.limiter else _HORNER
-            form = rule, float(conservative), float(bool(member.limiter)), crossings if conservative else _NO_CROSSINGS
+            form = rule, conservative, float(bool(member.limiter)), crossings if conservative else _NO_CROSSINGS
             if len(tasks):
                 _sweep(*tables, tasks, slots, self._pool, index, source, motion, *form, target)
         if phase < len(self._halos):

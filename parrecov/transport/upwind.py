@@ -34,7 +34,7 @@ class Stage(NamedTuple):
     keep: float
     mix: float
     weight: float
-    conservative: float  # 1 for that form, and else 0
+    conservative: bool
 
 
 @part
