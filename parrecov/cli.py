@@ -136,7 +136,7 @@ class CaseParser(Parser):
             add("--ny", type=count, help="number of columns along y, each as deep as it is wide (default: a slice)")
             add("--mesh", metavar="FILE", help="a Gmsh mesh for the ground plan; --dx or --nz then sets the layers")
         add("--dt", type=positive, metavar="SECONDS", help=f"time step (default: {dt:g} s per {dx:g} m of cell size)")
-        follows = "let the step follow the flow at this Courant number, up to --dt (then by default 10 times as long)"
+        follows = "follow the flow at this Courant number, in steps of up to --dt, then by default 10 times as long"
         add("--cfl", type=positive, metavar="C", help=follows)
         seconds: dict[str, Any] = {"type": positive, "metavar": "SECONDS"}
         add("--tmax", default=tmax, help="model time at the end (default: %(default).10g s)", **seconds)
@@ -149,6 +149,8 @@ class CaseParser(Parser):
             add("--inner", type=count, default=2, metavar="N", help="solves in each outer iteration (default: 2)")
             alpha = "weight of the new time, from 0.5 to 1; above 0.5 it damps sound (default: 0.5; over terrain 0.52)"
             add("--off-centring", type=positive, metavar="ALPHA", help=alpha)
+            paper = "iterate exactly as in the paper, which is unstable in a steady wind"
+            add("--paper-iteration", action="store_true", default=argparse.SUPPRESS, help=paper)
 
     def _cells(self, flags: argparse.Namespace) -> tuple[int, int]:
         if flags.nx or flags.nz:
@@ -191,7 +193,7 @@ class CaseParser(Parser):
         else:
             flags.make_mesh = functools.partial(slice_mesh, width, height, nx, nz, walls=flags.walls)
         dt = self._step(flags, width / nx, nz)
-        names = "outer", "inner", "off_centring", "solver_rtol"
+        names = "outer", "inner", "off_centring", "solver_rtol", "paper_iteration"
         flags.model = {name: getattr(flags, name) for name in names if name in flags}
         flags.simulation |= {"dt": dt, "cfl": flags.cfl, "stop_time": flags.tmax, "output_every": flags.output_every}
         return flags

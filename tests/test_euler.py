@@ -7,7 +7,7 @@ from helpers import ALONE, WORLD, bubble_model, gather, random_field, random_win
 from scipy.linalg import block_diag
 
 import parrecov as pr
-from parrecov.euler.momentum import Force, Momentum
+from parrecov.euler.momentum import Force
 from parrecov.euler.thermodynamics import find_exner
 
 SIZES = 6000.0, 2100.0, 6, 3
@@ -29,7 +29,7 @@ def test_forcing_is_the_papers_weak_form(walls):
     force = pr.Field(model.mesh, "velocity")
     pressure = np.empty_like(model.rho.views[0])
     find_exner(model.rho.views[0], model.theta.views[0], pressure)
-    Momentum(model.mesh).total(force.owned, [Force(1.0, model.theta.views[0], pressure)], gravity=True)
+    model._dynamics._momentum.total(force.owned, [Force(1.0, model.theta.views[0], pressure)], gravity=True)
     expected = DenseSlice(*SIZES, walls).forcing(gather(model.rho), gather(model.theta))
     np.testing.assert_allclose(gather(force), expected, atol=1e-9)
     assert np.abs(expected).max() > 100
@@ -37,7 +37,8 @@ def test_forcing_is_the_papers_weak_form(walls):
 
 @pytest.mark.parametrize(("outer", "inner", "alpha"), [pytest.param(2, 2, 0.5, marks=pytest.mark.mpi), (3, 1, 0.6)])
 def test_a_step_is_the_papers_pseudocode(outer, inner, alpha):
-    model, dense, dt = disturbed_model(outer=outer, inner=inner, off_centring=alpha), DenseSlice(*SIZES), 8.0
+    model = disturbed_model(outer=outer, inner=inner, off_centring=alpha, paper_iteration=True)
+    dense, dt = DenseSlice(*SIZES), 8.0
     inside = dense.inside()
     spaces = {"velocity": dense.injection("velocity")[:, inside], **{s: dense.injection(s) for s in ("rho", "theta")}}
     whole_velocity = np.eye(len(inside))[:, inside]

@@ -8,7 +8,7 @@ import pytest
 from helpers import ALONE, gather, scatter
 
 import parrecov as pr
-from parrecov.transport.transport import stable_courant
+from parrecov.transport.courant import stable_courant
 
 N, H = 12, 48  # The response to an impulse is zero N/2 columns away, and negligible at the floor and the lid.
 

@@ -63,7 +63,6 @@ class VerticalModes:
         self._overlap, self._amplitudes = -1, np.zeros((mesh.columns, mesh.layers))
         self._rho, self._theta = linear.mean(linear.rho), linear.mean(linear.cell_theta)
         self._stiffness, self._loaded = linear.mean(linear.stiffness), linear.mean(linear.loaded_theta)
-        self._lapse = linear.mean(linear.lapse)
         # Over terrain, a column's equation is brought near to the mean one by factors on either side.
         heat = (linear.rho * linear.cell_theta)[: mesh.columns] / (self._rho * self._theta)
         self._before = heat / np.average(heat, axis=1, weights=self._rho * mesh.geometry.thickness)[:, None]
@@ -75,7 +74,8 @@ class VerticalModes:
         force = np.pad(-C_P * self._loaded[1:-1, None] * np.diff(stiffness, axis=0), [(1, 1), (0, 0)])
         w = linalg.solve_banded((1, 1), [np.roll(bands[2], 1), bands[1], np.roll(bands[0], -1)], force)
         outflow = np.diff(np.pad(cell_mean(self._rho), 1)[:, None] * w, axis=0)
-        return outflow / (self._rho * mesh.geometry.thickness)[:, None] + (cell_mean(self._lapse * w.T) / self._theta).T
+        cooling = cell_mean(self._linear.mean(self._linear.lapse) * w.T) / self._theta
+        return outflow / (self._rho * mesh.geometry.thickness)[:, None] + cooling.T
 
     def prepare(self, bands: np.ndarray) -> None:
         """Set up for the present `linear.tau`. `bands` are those of w's equation in the mean column."""

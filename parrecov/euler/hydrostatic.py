@@ -10,7 +10,6 @@ from ..runtime.functions import evaluate
 from ..runtime.ranges import greatest
 from ..spaces.field import Field
 from ..spaces.local import refresh
-from ..spaces.sampling import node_positions
 from .background import Air, MoistBackground
 from .moisture import on_levels
 from .thermodynamics import C_P, GRAVITY, P_0, R_D, cell_mean, density
@@ -35,24 +34,23 @@ class Hydrostatic:
         # Columns differ only in their ground, so on level ground one will do.
         ground, self._column_of = np.unique(mesh.centre_ground[: mesh.columns, None], return_inverse=True)
         self._column_of = self._column_of.ravel()
-        self._z, middles = (z + np.outer(ground, mesh.decay(z)) for z in (mesh.levels, mesh.heights))
+        z, middles = (level + np.outer(ground, mesh.decay(level)) for level in (mesh.levels, mesh.heights))
         at_ground, rises = self._exner_at(ground[:, None]), np.diff(middles, prepend=ground[:, None])
 
-        self._exner = np.broadcast_to(at_ground, self._z.shape)
+        exner = np.broadcast_to(at_ground, z.shape)
         for _ in range(_MOST_ITERATIONS):
-            air = self._air(self._z, self._exner)
+            air = self._air(z, exner)
             pressure = at_ground - np.cumsum(rises * _fall(air)[:, :-1], axis=1)
-            before, self._exner = self._exner, np.maximum(on_levels(mesh, pressure), 1e-3)
-            if not self._has_water or greatest(mesh.comm, np.abs(self._exner - before).max()) < 2e-15:
+            before, exner = exner, np.maximum(on_levels(mesh, pressure), 1e-3)
+            if not self._has_water or greatest(mesh.comm, np.abs(exner - before).max()) < 2e-15:
                 break
         with together(mesh.comm):
-            airless = self._z[self._exner <= 1e-3] if self._has_water else middles[pressure <= 0]
+            airless = z[exner <= 1e-3] if self._has_water else middles[pressure <= 0]
             if airless.size:
                 raise InputError(
                     f"the background's pressure reaches zero below z = {airless.min():g} m. "
                     "Lower the lid, or stratify it."
                 )
-        self._fall = _fall(air)
         self.rho, self.theta = (
             self._field("rho", density(pressure, cell_mean(air.theta))),
             self._field("theta", air.theta),
@@ -85,12 +83,3 @@ class Hydrostatic:
                 total += weight * rate
             exner = exner - dz * total / 6
         return exner
-
-    def at_corners(self) -> Air:
-        """The air at the true height of each owned node of DG1, as DG1 arrays."""
-        z = node_positions(self._mesh, "dg1")[-1][:, None]
-        exner, fall, middle = (
-            np.stack([values[:, :-1], values[:, 1:]], axis=1)[self._column_of, None, None]
-            for values in (self._exner, self._fall, self._z)
-        )
-        return self._air(z, exner - fall * (z - middle))

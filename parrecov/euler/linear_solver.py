@@ -27,7 +27,6 @@ from ..spaces.mass import lumped_mass
 from ..spaces.mass_solver import MassInverse
 from ..spaces.slopes import cell_squeeze
 from .helmholtz import VerticalModes, helmholtz_matrix
-from .hydrostatic import Hydrostatic
 from .linearisation import SOUND_SPEED, Linearisation
 from .momentum import Force, Momentum
 
@@ -95,10 +94,10 @@ class _Operator:
 
 
 class LinearSolver:
-    """Solves (1 - τL) Δχ = residual, with L the linearisation about `background`. Here v means fluxes. Collective."""
+    """Solves (1 - τL) Δχ = residual, with L the operator `linear`. Here v means fluxes. Collective."""
 
-    def __init__(self, background: Hydrostatic, momentum: Momentum, rtol: float) -> None:
-        self._linear, self._momentum, self._rtol = Linearisation(background), momentum, rtol
+    def __init__(self, linear: Linearisation, momentum: Momentum, rtol: float) -> None:
+        self._linear, self._momentum, self._rtol = linear, momentum, rtol
         self._operator = operator = _Operator(self._linear, momentum)
         self._mass_inverse = MassInverse(momentum.mass, operator.rows, operator.columns)
         self._modes = None if has_users_preconditioner("si_fieldsplit_pressure_") else VerticalModes(self._linear)
@@ -107,10 +106,11 @@ class LinearSolver:
         self._provisional_atol = 0.0
         self._allows_refinement = False  # Other methods need a linear preconditioner.
 
-    def prepare(self, tau: float) -> None:
-        """Set up for τ = αΔt, and for the present drag of the sponge."""
+    def prepare(self, tau: float, gradient: np.ndarray) -> None:
+        """Set up for τ = αΔt, for that ∂θ̄/∂z (cells, layers), and for the present drag of the sponge."""
         linear, drag = self._linear, self._momentum.drag
         linear.tau = tau
+        linear.stratify(gradient)
         self._mass_inverse.resist(linear.mean(linear.resistance() + (drag if len(drag) else 0)))
         if self._modes:
             self._modes.prepare(self._mass_inverse.bands)

@@ -6,19 +6,21 @@ Stored as matrices, these terms would take more memory than the rest of the mode
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import kernel, part
+from ..runtime.kernel import kernel
 from ..runtime.lanes import layers, spread
 from ..spaces.faces import NO_FACES, Faces
 from ..spaces.local import LocalArray
 from ..spaces.slopes import cell_squeeze, upward_part
+from ..transport.centred import add_convergence, convergence
 from .hydrostatic import Hydrostatic
 from .momentum import Force
+from .stratification import level_means
 from .thermodynamics import C_P, C_V, EXNER_POWER, R_D, cell_mean, exner
 
 SOUND_SPEED = math.sqrt(C_P / C_V * R_D * 300)  # m/s; only a scale
@@ -29,17 +31,6 @@ class _AtRest(NamedTuple):
     rho: np.ndarray
     per_rho: np.ndarray  # the speed of sound over ρ̄
     per_theta: np.ndarray  # and over twice the cell mean of θ̄
-
-
-@part
-def _convergence(mesh: Connectivity, geometry: Geometry, rho: np.ndarray, v: Faces, cell: int, k: Any) -> Any:
-    """-∇·(ρv)."""
-    own = rho[cell, k]
-    inflow = (own + rho[cell, k - 1]) * v.levels[cell, k] - (own + rho[cell, k + 1]) * v.levels[cell, k + 1]
-    for side in range(2 * len(mesh.axes)):
-        outflow = mesh.outward[cell, side] * v.sides[mesh.facets[cell, side], k]
-        inflow -= (own + rho[mesh.neighbours[cell, side], k]) * outflow
-    return inflow * (0.5 / geometry.area[cell]) * geometry.per_metre[k]
 
 
 @kernel
@@ -59,20 +50,11 @@ def _compression(
         for k in layers(out.shape[-1]):
             total = rho[cell, k] if len(rho) else spread(0.0)
             if len(v.levels):
-                total += tau * _convergence(mesh, geometry, rest.rho, v, cell, k)
+                total += tau * convergence(mesh, geometry, rest.rho, v, cell, k)
             total *= rest.per_rho[cell, k]
             if len(theta):
                 total += rest.per_theta[cell, k] * (theta[cell, k] + theta[cell, k + 1])
             out[cell, k] = sign * total + known[cell, k] if len(known) else sign * total
-
-
-@kernel
-def _add_convergence(
-    mesh: Connectivity, geometry: Geometry, rest: _AtRest, tau: float, v: Faces, out: np.ndarray
-) -> None:
-    for cell in range(len(out)):
-        for k in layers(out.shape[-1]):
-            out[cell, k] += tau * _convergence(mesh, geometry, rest.rho, v, cell, k)
 
 
 class Linearisation:
@@ -90,13 +72,15 @@ class Linearisation:
         self.loaded_theta = self.theta * self.lightness
         self.pressure = exner(self.rho, self.cell_theta)
         self.stiffness = EXNER_POWER * self.pressure  # the change of Π for a relative change of ρθ
-        z = mesh.raised(mesh.levels)[rows]
-        # ∂θ̄/∂z, as the mean of the two layers at a level
-        self.lapse = np.pad((self.theta[:, 2:] - self.theta[:, :-2]) / (z[:, 2:] - z[:, :-2]), [(0, 0), (1, 1)])
-        self.is_stratified = bool(mesh.comm.allreduce(int(self.lapse.any())))
+        self.lapse, self.is_stratified = np.zeros_like(self.theta), False  # until `stratify`
         rest = _AtRest(self.rho, SOUND_SPEED / self.rho, 0.5 * SOUND_SPEED / self.cell_theta)
         self._tables = mesh.connectivity, mesh.geometry, rest
         self._theta_change, self._loaded_change = np.zeros((2, len(mesh.cells), mesh.layers + 1))
+
+    def stratify(self, gradient: np.ndarray) -> None:
+        """Take `gradient` (cells, layers) for ∂θ̄/∂z. Collective."""
+        self.lapse = level_means(self.mesh, gradient)
+        self.is_stratified = bool(self.mesh.comm.allreduce(int(self.lapse.any())))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of one of these arrays, over all columns. Collective."""
@@ -129,7 +113,7 @@ class Linearisation:
 
     def add_rho_change(self, flux: LocalArray, rho: np.ndarray) -> None:
         """Add what `flux` does to `rho`. That is right on the ghosts next to owned cells too."""
-        _add_convergence(*self._tables, self.tau, Faces(*flux.views), rho)
+        add_convergence(self.rho, flux, self.tau, rho)
 
     def compression(self, rho: np.ndarray, theta: np.ndarray, out: np.ndarray) -> None:
         """The speed of sound times the relative change of ρθ, for those changes. `out` is flat, and owned."""

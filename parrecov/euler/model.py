@@ -1,8 +1,10 @@
 """The compressible Euler model: its state, and the parts that act on it."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
@@ -10,17 +12,18 @@ import numpy as np
 
 from ..mesh.geometry import gauss_rule
 from ..mesh.mesh import Mesh
-from ..runtime.errors import InputError, RunError, require_choice, require_not_negative, require_positive
+from ..runtime.console import warn
+from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_not_negative, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import greatest, ranges
 from ..runtime.timers import timers
-from ..spaces.faces import owned_walls
 from ..spaces.field import Field
 from ..spaces.local import LocalArray
+from ..spaces.walls import ConfinedVelocity
 from ..transport.tracers import Tracers
-from ..transport.transport import stable_courant
 from .additions import Diagnostics, Forcings, name_of
+from .advection import State
 from .background import MoistBackground
 from .diagnostics import StateMeasures
 from .diffusion import Diffusion
@@ -30,17 +33,21 @@ from .moisture import Moisture
 from .semi_implicit import DEFAULT_SOLVER_RTOL, SemiImplicit, Settings
 from .sounding import Sounding
 from .sponge import Sponge
+from .step_range import MOST_HORIZONTAL_COURANT, PAPERS_HORIZONTAL_COURANT
 
 _BYTES_PER_CELL = {1: 1000, 2: 1500}  # at the peak, by the base mesh's dimension
+_MOST_PARTS = 1000  # of a step that is too long; beyond it the flow has probably blown up
 
 
-def _background_wind(mesh: Mesh, sounding: Any) -> Field:
+def _background_wind(mesh: Mesh, sounding: Any) -> ConfinedVelocity:
     """Only a Sounding has one, and of that a slice takes u alone."""
-    if not isinstance(sounding, Sounding):
-        return Field(mesh, "velocity")
-    wind = Field(mesh, "velocity", lambda *x: (*sounding.wind(x[-1])[: mesh.dimension], 0), at_nodes=True)
-    if mesh.comm.allreduce(int(wind.owned[owned_walls(mesh)].any())):
-        raise InputError("the sounding's wind blows through a side wall. Use a periodic mesh, or make that wind zero.")
+    wind = ConfinedVelocity(mesh)
+    if isinstance(sounding, Sounding):
+        wind.assign(lambda *x: (*sounding.wind(x[-1])[: mesh.dimension], 0), at_nodes=True)
+        if mesh.comm.allreduce(int(wind.assigned_on_walls.any())):
+            raise InputError(
+                "the sounding's wind blows through a side wall. Use a periodic mesh, or make that wind zero."
+            )
     return wind
 
 
@@ -55,7 +62,7 @@ class CompressibleEuler:
     `viscosity` acts on the velocity, and `diffusivity` on θ's departure from the background; both are in m²/s,
     and act along the layers and up the columns. Tracers are not diffused.
     `outer` and `inner` count the iterations of a step, and `off_centring` is the paper's α: by default
-    0.5, or 0.52 over terrain.
+    0.5, or 0.52 over terrain. `paper_iteration` takes the step exactly as in the paper, which is unstable in a wind.
     Each linear solve stops at `solver_rtol` times the step's first residual, and is left out if it would do little.
     """
 
@@ -72,10 +79,11 @@ class CompressibleEuler:
         inner: int = 2,
         off_centring: float | None = None,
         solver_rtol: float = DEFAULT_SOLVER_RTOL,
+        paper_iteration: bool = False,
     ) -> None:
-        if off_centring is None:  # A wind that starts over terrain makes sound, which a centred step lets grow.
+        if off_centring is None:  # A wind that starts over terrain makes sound, which a centred step never damps.
             off_centring = 0.52 if mesh.has_terrain else 0.5
-        self._settings = Settings(outer, inner, off_centring, solver_rtol)
+        self._settings = Settings(outer, inner, off_centring, solver_rtol, paper_iteration)
         self._viscosity = require_not_negative("viscosity", viscosity)
         self._diffusivity = require_not_negative("diffusivity", diffusivity)
         if not isinstance(sponge, Sponge | None):
@@ -94,15 +102,18 @@ class CompressibleEuler:
         self.rho, self.theta = self.rho_background.copy(), self.theta_background.copy()
         self.comm, self.cell_count = mesh.comm, mesh.cell_count
         self.time = 0.0  # s
-        self.courant_limit = min(stable_courant(mesh, space) for space in ("rho", "theta"))
+        self.courant = 0.0  # of the latest step's advecting wind
+        self._iterations = 0  # of the solver S, in the latest step
+        self._cfl: float | None = None
+        self._warnings: dict[str, str] = {}
 
         self._tracers, self._moisture, self._has_stepped = Tracers(self.rho), None, False
         self.tracers = MappingProxyType(self._tracers.fields)
         if at_rest.water:
             for name, water in zip(["vapour", "cloud"], at_rest.water, strict=True):
                 self._tracers.add(name, 0.0, "theta", []).data[:] = water.data
-            self._moisture = Moisture(self.rho, self.theta, *self.tracers.values())
-        state = [self.velocity, self.rho, self.theta]
+            self._moisture = Moisture(self.rho, self.theta, self._tracers)
+        state = State(self.velocity, self.rho, self.theta)
         self._dynamics = SemiImplicit(state, self._tracers, self._moisture, at_rest, sponge, self._settings)
         self._diffusion = Diffusion(mesh) if viscosity or diffusivity else None
         self._forcings, self._own = Forcings(), Diagnostics(mesh)
@@ -129,12 +140,28 @@ class CompressibleEuler:
         return variables
 
     @property
-    def courant(self) -> float:
-        """The Courant number of the latest advecting wind."""
-        return self._dynamics.courant
+    def warnings(self) -> list[str]:
+        return list(self._warnings.values())
 
-    def courant_rate(self) -> float:
-        return self._dynamics.courant_rate()
+    def _warn(self, subject: str, text: str) -> None:
+        """Once for each `subject`."""
+        if subject not in self._warnings:
+            self._warnings[subject] = text
+            if self.comm.rank == 0:
+                warn(text)
+
+    def longest_step(self, cfl: float) -> float:
+        if cfl > MOST_HORIZONTAL_COURANT:
+            raise InputError(f"--cfl is {cfl:g}, and the model is sound up to {MOST_HORIZONTAL_COURANT:g}. Lower it.")
+        return self._dynamics.longest_step(cfl)
+
+    @contextlib.contextmanager
+    def within(self, cfl: float) -> Iterator[None]:
+        self._cfl = cfl
+        try:
+            yield
+        finally:
+            self._cfl = None
 
     def require_end(self, stop_time: float) -> None:
         """Any end will do."""
@@ -156,12 +183,14 @@ class CompressibleEuler:
             **self.mesh.parameters,
             "background": name_of(self.background),
             **{name: value for name, value in options.items() if value},
-            **asdict(self._settings),
+            **{name: value for name, value in asdict(self._settings).items() if value},
         }
 
     def givens(self) -> dict[str, LocalArray]:
-        """The background and the first value of each forcing, which a function's name alone does not identify."""
-        return {"theta.background": self.theta_background, **self._forcings.first_values}
+        """The background, the assigned velocity, and the first value of each forcing, which its name leaves open."""
+        with self.velocity.as_assigned():
+            velocity = self.velocity.copy()
+        return {"velocity": velocity, "theta.background": self.theta_background, **self._forcings.first_values}
 
     def output_fields(self) -> dict[str, Field]:
         """The fields of a snapshot."""
@@ -203,29 +232,70 @@ class CompressibleEuler:
         """
         require_choice("the forced field", name, ["velocity", "rho", "theta", *self.tracers])
         formula = Formula(self.mesh, self._variables, function, self.state[name].space.name, f"the forcing of {name}")
-        self._forcings.add(name, self.state[name], formula, self.time)
+        with self.velocity.as_assigned():
+            self._forcings.add(name, self.state[name], formula, self.time)
 
     def add_diagnostic(self, name: str, function: Callable[[], Any]) -> None:
         """Record `function()`: a number in the time series and the summary, or a scalar Field in the snapshots."""
         require_new_name(name, self._names())
         self._own.add(name, function)
 
-    def prepare(self, dt: float) -> None:
-        """Set up the solver for steps of `dt` seconds. `step` does so whenever `dt` changes."""
+    def _require_possible(self, dt: float) -> float:
         dt = require_positive("dt", dt)
         if self._diffusion:
             self._diffusion.subcycles(dt * max(self._viscosity, self._diffusivity))
         if self._moisture and not self._has_stepped:
             self._moisture.require_possible()
-        self._dynamics.prepare(dt)
+        return dt
+
+    def prepare(self, dt: float) -> None:
+        """Set up the solver for steps of `dt` seconds. `step` does so whenever `dt` changes."""
+        self._dynamics.prepare(self._require_possible(dt))
 
     def step(self, dt: float) -> None:
-        """Advance the state by `dt` seconds. Raises RunError if a solver fails or a field turns unphysical."""
-        self.prepare(dt)
+        """Advance the state by `dt` seconds. Raises RunError if a solver fails or a field turns unphysical.
+
+        A step that is too long for the flow is taken in equal parts, with a warning.
+        """
+        dt, start = self._require_possible(dt), self.time
+        left, parts, self._iterations = Fraction(dt), 1, 0
+        courants = []
+        while parts:
+            try:
+                courants.append(self._advance(float(left / parts)))
+            except StepTooLong as refusal:
+                if self._cfl:
+                    raise
+                parts = self._split(dt, left, refusal)
+            else:
+                left, parts = left - left / parts, parts - 1
+                self.time, self.courant = start + float(Fraction(dt) - left), max(courants)
+
+    def _split(self, dt: float, left: Fraction, refusal: StepTooLong) -> int:
+        """Into how many parts to cut what is `left` of a step."""
+        if not dt < _MOST_PARTS * refusal.longest:
+            raise RunError(self._unphysical() or f"the flow needs steps of {refusal.longest:.3g} s, as {refusal}")
+        self._warn(
+            "long step",
+            f"at t = {self.time:g} s, a step of {dt:g} s is outside the stable range, as {refusal}. Such steps are "
+            f"taken in parts. To avoid that, use --cfl, or a --dt below {refusal.longest:.3g} s.",
+        )
+        return math.ceil(left / refusal.longest)
+
+    def _advance(self, dt: float) -> float:
+        """One step of the dynamics and of all that follows it. Returns its Courant number."""
         try:
-            self._dynamics.step(dt)
+            rates = self._dynamics.step(dt, self._cfl)
         except RunError as error:
             raise RunError(self._unphysical() or f"{error}, for velocity and rho") from None
+        self._iterations += self._dynamics.iterations
+        if self._settings.paper_iteration and dt * rates.horizontal > PAPERS_HORIZONTAL_COURANT:
+            self._warn(
+                "paper",
+                f"at t = {self.time:g} s, the horizontal Courant number is {dt * rates.horizontal:.3g}. Above "
+                f"{PAPERS_HORIZONTAL_COURANT:g}, the paper's iteration lets sound grow in a steady wind. Leave out "
+                "--paper-iteration, or use a smaller --dt.",
+            )
         with timers("forcing"):
             self._diffuse_and_force(dt)
         if self._moisture:
@@ -234,7 +304,7 @@ class CompressibleEuler:
         self._has_stepped = True
         if fault := self._unphysical():
             raise RunError(fault)
-        self.time += dt
+        return dt * rates.total
 
     def _diffuse_and_force(self, dt: float) -> None:
         if self._diffusion:
@@ -242,6 +312,8 @@ class CompressibleEuler:
             self._diffusion.diffuse_scalar(self.theta, self._diffusivity * dt, self.theta_background.views[0])
         if self._forcings.labels and not self._unphysical():  # or else a forcing would get the blame
             self._forcings.apply(self.time, dt)
+        if self._diffusion or self._forcings.labels:
+            self.velocity.confine()
 
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, the Courant number and solver iterations of the latest step, and the user's own."""
@@ -255,7 +327,7 @@ class CompressibleEuler:
         return {
             **measured,
             "courant": self.courant,
-            "solver_iterations": self._dynamics.iterations,
+            "solver_iterations": self._iterations,
             **self._own.measure(),
         }
 
@@ -276,10 +348,11 @@ class CompressibleEuler:
 
     def __repr__(self) -> str:
         settings, parameters = self._settings, self.parameters
+        kind = " as in the paper" if settings.paper_iteration else ""
         shown = "background", "tracers", "viscosity", "diffusivity", "sponge", "forcings"
         return (
             f"compressible Euler model on a {self.mesh}\n"
             f"{'; '.join(f'{name} {parameters[name]}' for name in shown if name in parameters)}\n"
-            f"{settings.outer} outer × {settings.inner} inner iterations; α = {settings.off_centring:g}; "
+            f"{settings.outer} outer × {settings.inner} inner iterations{kind}; α = {settings.off_centring:g}; "
             f"solver_rtol = {settings.solver_rtol:g}"
         )

@@ -12,13 +12,15 @@ from ..runtime.lanes import layers
 from ..runtime.ranges import ranges
 from ..spaces.faces import Faces
 from ..spaces.field import Field, volume_weights
-from ..spaces.local import LocalArray
+from ..spaces.local import LocalArray, refresh
+from ..transport.tracers import Tracers
 from .moist_air import (
     C_PL,
     EPSILON,
     R_V,
     condensation,
     expansion_coefficient,
+    isobaric_heating,
     latent_heat,
     pressure_of,
     solve_temperature,
@@ -38,7 +40,7 @@ class _Air(NamedTuple):
 
 
 @kernel
-def _add_heating(mesh: Connectivity, air: _Air, volumes: np.ndarray, wind: Faces, dt: float, out: np.ndarray) -> None:
+def _add_expansion(mesh: Connectivity, air: _Air, volumes: np.ndarray, wind: Faces, dt: float, out: np.ndarray) -> None:
     for cell in range(len(volumes)):
         for k in layers(out.shape[-1]):
             outflow = wind.levels[cell, k + 1] - wind.levels[cell, k - 1]  # of the layers below and above
@@ -46,9 +48,23 @@ def _add_heating(mesh: Connectivity, air: _Air, volumes: np.ndarray, wind: Faces
                 facet = mesh.facets[cell, side]
                 outflow += mesh.outward[cell, side] * (wind.sides[facet, k - 1] + wind.sides[facet, k])
             coefficient = expansion_coefficient(air.vapour[cell, k], air.cloud[cell, k])
-            out[cell, k] += dt * (
-                air.heating[cell, k] - coefficient * air.theta[cell, k] * 0.5 * outflow / volumes[cell, k]
-            )
+            out[cell, k] -= dt * coefficient * air.theta[cell, k] * 0.5 * outflow / volumes[cell, k]
+
+
+@kernel
+def _anticipate(air: _Air, exner: np.ndarray, pressure: np.ndarray, water: np.ndarray) -> None:
+    for cell in range(len(exner)):
+        for k in layers(exner.shape[-1]):
+            theta, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
+            air.heating[cell, k] = heating = isobaric_heating(theta, exner[cell, k], pressure[cell, k], vapour, cloud)
+            air.theta[cell, k], water[cell, k] = theta + heating, vapour + cloud
+
+
+@kernel
+def _find_pressure(exner: np.ndarray, out: np.ndarray) -> None:
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            out[cell, k] = pressure_of(exner[cell, k])
 
 
 @kernel
@@ -87,13 +103,19 @@ def on_levels(mesh: Mesh, values: np.ndarray) -> np.ndarray:
 
 
 class Moisture:
-    """The water in air of dry density `rho` and θ_vd `theta`. It acts on owned values, and is made at rest."""
+    """The water in air of dry density `rho` and θ_vd `theta`. It acts on owned values, and is made at rest.
 
-    def __init__(self, rho: Field, theta: Field, vapour: Field, cloud: Field) -> None:
-        self.vapour, self.cloud, self._mesh = vapour, cloud, rho.mesh
-        # The latest step's latent heating of θ, in K/s. The next step assumes it, or else rising air would
-        # feel the dry stratification for half of each step. Condensation then makes up the difference.
-        self.heating = Field(rho.mesh, "theta")
+    Vapour and cloud are the first of the `tracers`. A step is `begin`, `anticipate` after each transport,
+    and `condense`.
+    """
+
+    def __init__(self, rho: Field, theta: Field, tracers: Tracers) -> None:
+        self._tracers, self._mesh = tracers, rho.mesh
+        self.vapour, self.cloud = vapour, cloud = tracers.fields["vapour"], tracers.fields["cloud"]
+        self.heating = Field(rho.mesh, "theta")  # of θ by condensation in the latest step, in K/s
+        self._water = LocalArray(rho.mesh, "theta")  # the latest estimate of the total
+        self._loaded_theta = np.zeros_like(theta.views[0])
+        self._anticipated, self._start_pressure = np.zeros((2, rho.mesh.columns, rho.mesh.layers + 1))
         self._rho, *air = (field.views[0][: rho.mesh.columns] for field in (rho, theta, vapour, cloud, self.heating))
         self._air, self._in_layers = _Air(*air), np.zeros_like(self._rho)
         self._heights = rho.mesh.raised(rho.mesh.levels)[rho.mesh.distinct].copy()
@@ -124,16 +146,37 @@ class Moisture:
             if value > 0.1:
                 raise InputError(f"the initial {name[:-4]} reaches {value:g}. Give it in kg/kg, not g/kg.")
 
-    def add_heating(self, wind: LocalArray, dt: float, start: Field, out: LocalArray) -> None:
-        """Add to `out` the change of θ by `heating`, and by -Aθ ∇·v with the θ of the step's `start`."""
-        air, volumes = self._air._replace(theta=start.views[0]), volume_weights(self._mesh, "theta")
-        _add_heating(self._mesh.connectivity, air, volumes, Faces(*wind.views), dt, out.views[0])
+    def begin(self) -> None:
+        """Note the water and the pressure at the start of a step. Collective."""
+        np.add(self.vapour.owned, self.cloud.owned, out=self._water.owned)
+        refresh(self._water, near=True)
+        self._start_exner = self._exner()
+        _find_pressure(self._start_exner, self._start_pressure)
+
+    def loaded(self, theta: LocalArray) -> np.ndarray:
+        """θ/(1 + r_v + r_c), with the latest estimate of the water, on near cells and until the next call."""
+        np.add(self._water.views[0], 1, out=self._loaded_theta)
+        return np.divide(theta.views[0], self._loaded_theta, out=self._loaded_theta)
+
+    def add_expansion(self, wind: LocalArray, dt: float, theta: LocalArray, out: LocalArray) -> None:
+        """Add to `out` the change of `theta` by -Aθ ∇·wind."""
+        air, volumes = self._air._replace(theta=theta.views[0]), volume_weights(self._mesh, "theta")
+        _add_expansion(self._mesh.connectivity, air, volumes, Faces(*wind.views), dt, out.views[0])
+
+    def anticipate(self, rho: LocalArray, theta: LocalArray) -> None:
+        """Move the water as the transported `rho` was, and heat the transported `theta` as it will. Collective.
+
+        Without that, rising cloud would feel the dry stratification for half of each step. The pressure is that
+        of the step's start: sound would grow if the heating followed the iteration's.
+        """
+        vapour, cloud = self._tracers.preview("theta", 2, rho)
+        air = _Air(theta.views[0], vapour, cloud, self._anticipated)
+        _anticipate(air, self._start_exner, self._start_pressure, self._water.views[0])
+        refresh(self._water, near=True)
 
     def condense(self, dt: float) -> None:
-        """End a step of `dt` seconds, in which `heating` has acted."""
-        theta, _, _, heating = self._air
-        heating *= dt
-        theta -= heating
+        """End a step of `dt` seconds: put the true latent heating in place of the anticipated one."""
+        self._air.theta[:] -= self._anticipated
         _condense(self._air, self._exner(), dt)
 
     def equilibrate(self) -> None:

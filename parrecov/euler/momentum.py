@@ -1,6 +1,8 @@
 """The terms of the momentum equation in weak form, summed in one pass over the faces.
 
-On each face the forcing F is -c_p θ ΔΠ - ΔΦ. Nothing acts on walls.
+On each face the forcing F is -c_p θ ΔΠ - ΔΦ. Nothing acts on walls. The geopotential's step ΔΦ is taken as
+-c_p θ̄ ΔΠ̄. Up a column that is the background's discrete balance. Along a sloping layer it differs from g Δz by the
+background's truncation error, which would otherwise stir air at rest.
 """
 
 from collections.abc import Sequence
@@ -12,11 +14,11 @@ from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
 from ..runtime.kernel import kernel, part
-from ..runtime.lanes import layers, spread
+from ..runtime.lanes import layers
 from ..spaces.faces import NO_FACES, Faces, Scale, owned_faces
 from ..spaces.local import LocalArray
 from ..spaces.mass import NO_DRAG, Mass, MassTables, mass_on_level, mass_on_side, mass_tables
-from .thermodynamics import C_P, GRAVITY
+from .thermodynamics import C_P
 
 
 class Force(NamedTuple):
@@ -28,15 +30,6 @@ class Force(NamedTuple):
 
 
 _NO_FORCE = Force(0.0, np.zeros((0, 0)), np.zeros((0, 0)))
-
-
-class _Heights(NamedTuple):
-    """A cell's centre is at height + ground × decay."""
-
-    ground: np.ndarray  # (cells,)
-    decay: np.ndarray  # (layers,)
-    rises: np.ndarray  # (height or decay, levels): from the layer below to that above
-    inside: np.ndarray  # (levels,): 0 on floor and lid, and else 1
 
 
 @part
@@ -56,14 +49,15 @@ def _sum_terms(
     mesh: Connectivity,
     geometry: Geometry,
     mass: MassTables,
-    heights: _Heights,
+    inside: np.ndarray,
+    at_rest: Faces,
     known: Faces,
     inertia: float,
     drag: np.ndarray,
     v: Faces,
     first: Force,
     second: Force,
-    weight: float,
+    gravity: float,
     scale: Scale,
     out: Faces,
 ) -> None:
@@ -71,7 +65,7 @@ def _sum_terms(
     for facet in range(len(out.sides)):
         a, b = mesh.facet_cells[ghosts + facet, 0], mesh.facet_cells[ghosts + facet, 1]
         for k in layers(out.sides.shape[-1]):
-            total = weight * (heights.ground[a] - heights.ground[b]) * heights.decay[k]
+            total = -gravity * at_rest.sides[facet, k]
             if first.duration:
                 total += _on_side(first, a, b, k)
             if second.duration and len(second.pressure) > 1:
@@ -83,30 +77,31 @@ def _sum_terms(
             out.sides[facet, k] = scale.facets[facet] * scale.layers[k] * total
     for cell in range(len(out.levels)):
         for k in layers(out.levels.shape[-1]):
-            total = spread(0.0)
+            total = -gravity * at_rest.levels[cell, k]
             if first.duration:
-                total = _on_level(first, cell, k) - weight * (
-                    heights.rises[0, k] + heights.ground[cell] * heights.rises[1, k]
-                )
+                total += _on_level(first, cell, k)
             if second.duration:
                 total += _on_level(second, cell, k)
             if inertia:
                 total += inertia * mass_on_level(mass, geometry, drag, v, cell, k)
             if len(known.levels):
                 total += known.levels[cell, k]
-            out.levels[cell, k] = scale.cells[cell] * scale.levels[k] * heights.inside[k] * total
+            out.levels[cell, k] = scale.cells[cell] * scale.levels[k] * inside[k] * total
 
 
 class Momentum:
-    """Acts on fluxes that are zero on walls. `drag` (cells, levels) is what the sponge now adds to M. Collective."""
+    """Acts on fluxes that are zero on walls. `drag` (cells, levels) is what the sponge now adds to M. Collective.
 
-    def __init__(self, mesh: Mesh) -> None:
+    `at_rest` is the pressure force of the background.
+    """
+
+    def __init__(self, mesh: Mesh, at_rest: Force) -> None:
         self.mesh, self.mass, self.drag = mesh, Mass(mesh, closed=True), NO_DRAG
-        decay = mesh.decay(mesh.heights)
-        rises = np.pad(np.diff([mesh.heights, decay]), [(0, 0), (1, 1)])
-        heights = _Heights(mesh.centre_ground, decay, rises, np.pad(np.ones(mesh.layers - 1), 1))
-        self._tables = mesh.connectivity, mesh.geometry, mass_tables(mesh, True), heights
+        self._tables = mesh.connectivity, mesh.geometry, mass_tables(mesh, True), np.pad(np.ones(mesh.layers - 1), 1)
         self._unscaled = Scale.ones(mesh)
+        self._at_rest = Faces(np.zeros((1, mesh.layers)), np.zeros((1, mesh.layers + 1)))
+        self.total(force := LocalArray(mesh, "velocity").owned, [at_rest._replace(duration=1.0)])
+        self._at_rest = Faces(*(rows[mesh.distinct].copy() for rows in owned_faces(mesh, force)))
 
     def total(
         self,
@@ -129,5 +124,5 @@ class Momentum:
             product *= factor
             factor, known = 0.0, product if known is None else np.add(product, known, out=product)
         terms = NO_FACES if known is None else owned_faces(mesh, known), factor, self.drag, v, first, second
-        weight = gravity * GRAVITY * first.duration
-        _sum_terms(*self._tables, *terms, weight, scale or self._unscaled, owned_faces(mesh, out))
+        duration = first.duration if gravity else 0.0
+        _sum_terms(*self._tables, self._at_rest, *terms, duration, scale or self._unscaled, owned_faces(mesh, out))

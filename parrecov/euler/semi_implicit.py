@@ -1,61 +1,76 @@
 """The time step of the pseudocode in section 5."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.arrays import add_difference, add_multiple
-from ..runtime.errors import InputError, require_count, require_positive
+from ..runtime.arrays import add_multiple
+from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_count, require_positive
 from ..runtime.timers import timers
 from ..spaces.faces import wall_indices
-from ..spaces.field import Field
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass import NO_DRAG, lumped_mass
 from ..spaces.mass_solver import MassSolver
-from ..spaces.projection import Projection
-from ..spaces.slopes import make_flux_moments, make_fluxes, make_velocity
-from ..transport.mass_flux import Crossings, add_centred_crossings
-from ..transport.scheme import RecoveredScheme, Transported, lifted
+from ..spaces.slopes import make_fluxes, make_velocity
+from ..transport.courant import CourantRates, courant_rates
+from ..transport.mass_flux import add_centred_crossings
 from ..transport.tracers import Tracers
-from ..transport.upwind import courant_number
+from .advection import Advection, State
 from .hydrostatic import Hydrostatic
 from .linear_solver import LinearSolver
+from .linearisation import Linearisation
 from .moisture import Moisture
 from .momentum import Force, Momentum
 from .sponge import Sponge
+from .step_range import StepRange
+from .stratification import Stratification
 from .thermodynamics import find_exner
+from .wave_terms import WaveTerms
 
 DEFAULT_SOLVER_RTOL = 1e-4
+_MARGIN = 1.1  # A step may pass a limit by this factor, since the flow changes after the step is chosen.
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The counts of iterations, the paper's α, and the tolerance of the linear solves."""
+    """The counts of iterations, the paper's α, the tolerance of the linear solves, and which iteration to take."""
 
     outer: int
     inner: int
     off_centring: float
     solver_rtol: float
+    paper_iteration: bool
 
     def __post_init__(self) -> None:
         for name in "outer", "inner", "off_centring", "solver_rtol":
             check = require_count if name in ("outer", "inner") else require_positive
             object.__setattr__(self, name, check(name, getattr(self, name)))
+        require_choice("paper_iteration", self.paper_iteration, [False, True])
+        object.__setattr__(self, "paper_iteration", bool(self.paper_iteration))
         if not 0.5 <= self.off_centring <= 1:
             raise InputError(f"off_centring must be from 0.5 (centred) to 1 (implicit), not {self.off_centring}.")
         if self.solver_rtol >= 1:
             raise InputError(f"solver_rtol must be below 1, not {self.solver_rtol}. Try {DEFAULT_SOLVER_RTOL}.")
 
 
-class SemiImplicit:
-    """Steps the `state` (v, ρ, θ) and its `tracers` in place, with S linearised about `background`. Collective.
+def _finite_rates(wind: LocalArray) -> CourantRates:
+    rates = courant_rates(wind)
+    if math.isinf(rates.total):
+        raise RunError("the wind is not finite")
+    return rates
 
-    During a step the velocity holds the fluxes vⁿ, and its change is kept apart. Only its transport sees w itself.
+
+class SemiImplicit:
+    """Steps the `state` and its `tracers` in place, with S linearised about `background`. Collective.
+
+    Within a step, the state's ρ and θ are the latest estimates. Its velocity stays as it was until the end:
+    the step works on fluxes, and keeps their change apart.
     """
 
     def __init__(
         self,
-        state: list[Field],
+        state: State,
         tracers: Tracers,
         moisture: Moisture | None,
         background: Hydrostatic,
@@ -63,149 +78,144 @@ class SemiImplicit:
         settings: Settings,
     ) -> None:
         self._tracers, self._moisture, self._background, self._settings = tracers, moisture, background, settings
-        self.velocity, self.rho, self.theta = state
-        self.courant = 0.0  # of the latest advecting wind
+        self._state, mesh, self._dt = state, state.rho.mesh, 0.0
         self.iterations = 0  # of the solver S, in the latest step
-        mesh, self._dt = self.rho.mesh, 0.0
         self._drag = sponge.rates(mesh)[mesh.distinct] * lumped_mass(mesh)[1] if sponge else NO_DRAG
-        self._momentum = Momentum(mesh)
+        linear, as_in_paper = Linearisation(background), settings.paper_iteration
+        self._momentum = Momentum(mesh, Force(1.0, linear.loaded_theta, linear.pressure))
         self._mass_solver = MassSolver(self._momentum.mass, "mass_", settings.solver_rtol)
-        self._solver = LinearSolver(background, self._momentum, settings.solver_rtol)
-        self._change, self._wind, self._explicit, self._known = (LocalArray(mesh, "velocity") for _ in range(4))
-        self._residuals = [LocalArray(mesh, "rho"), LocalArray(mesh, "theta")]
-        self._pressure = np.zeros_like(self.rho.views[0])
-        # The total water at the start of the step, and an estimate of it at the end, for its weight alone
-        self._water = [Field(mesh, "theta") for _ in range(2 if moisture else 0)]
-        self._loaded_theta = np.zeros_like(self.theta.views[0]) if moisture else self.theta.views[0]
-
-        # Over terrain a level wind crosses the layers, and θ̄ changes along them. The two cancel only if the
-        # lift has θ̄ right at each node; if not, the mesh's ripples show in w (Klemp, Skamarock and Fuhrer, 2003).
-        correction = background.at_corners().theta - lifted(Transported(background.theta)) if mesh.has_terrain else None
-        velocity, rho, theta = self._forced = [field.copy() for field in state]
-        members = Transported(velocity), Transported(rho, conservative=True), Transported(theta, correction=correction)
-        self._scheme = RecoveredScheme([*members, *map(Transported, self._water[:1])])
-        self._projections = [
-            Projection(q.space, "A", q.data) for q in (self._known, *self._residuals, *self._water[1:])
-        ]
+        self._solver = LinearSolver(linear, self._momentum, settings.solver_rtol)
+        self._stratification = Stratification(state.theta, background.theta)
+        self._range = StepRange(mesh, self._stratification, moisture.cloud if moisture else None)
+        self._waves = WaveTerms(background, self._stratification, moisture, as_in_paper=as_in_paper)
+        self._advection = Advection(mesh, self._waves, self._mass_solver, as_in_paper=as_in_paper)
+        self._start = State.zeros(mesh)  # χⁿ, with its velocity as fluxes
+        self._change, self._wind, self._impulse = (LocalArray(mesh, "velocity") for _ in range(3))
+        self._pressure = np.zeros_like(state.rho.views[0])
 
     def prepare(self, dt: float) -> None:
-        """Set up the solver for steps of `dt` seconds."""
-        if dt != self._dt:
+        """Set up the solver for a step of `dt` seconds from the state as it is."""
+        is_restratified = not self._settings.paper_iteration and self._stratification.follow(dt)
+        if is_restratified or dt != self._dt:
             self._dt, self._momentum.drag = 0.0, dt * self._drag
-            self._solver.prepare(self._settings.off_centring * dt)
+            self._solver.prepare(self._settings.off_centring * dt, self._stratification.reference)
             self._dt = dt
 
-    def courant_rate(self) -> float:
-        """The Courant number of the velocity as it is now, for a step of 1 s."""
-        self._wind.data[:] = self.velocity.data
-        refresh(self._wind)
-        self._make_closed_fluxes(self._wind)
-        return courant_number(self._wind, 1.0)
+    def longest_step(self, cfl: float) -> float:
+        """In seconds, for that Courant number in the wind as it is now."""
+        refresh(self._state.velocity)
+        return self._range.longest_step(self._find_start_wind(), cfl)
 
-    def _make_closed_fluxes(self, velocity: LocalArray) -> None:
-        make_fluxes(velocity)
-        velocity.data[wall_indices(velocity.mesh)] = 0
+    def step(self, dt: float, cfl: float | None) -> CourantRates:
+        """Take a step of `dt` seconds, and return the rates of its last advecting wind.
 
-    def step(self, dt: float) -> None:
-        """Take a step of the `dt` that was prepared."""
-        settings, alpha, velocity = self._settings, self._settings.off_centring, self.velocity
-        estimate, self.iterations = [self._change, self.rho, self.theta], 0
-        self._begin()
+        Raises StepTooLong, with the state unchanged, if it is outside the stable range or passes `cfl`.
+        """
+        settings, alpha, state, start = self._settings, self._settings.off_centring, self._state, self._start
+        rates = self._begin(dt, cfl)
         with timers("forcing"):
-            forcing = self._forcing((1 - alpha) * dt)
-            self._force_explicitly(forcing)
+            forced_velocity = self._force_explicitly(self._forcing((1 - alpha) * dt))
         with timers("transport"):
-            self._scheme.recover()
+            self._advection.begin(start, forced_velocity, (1 - alpha) * dt)
         has_moved = False  # the estimate, since its Π was found
         for outer in range(settings.outer):
+            is_last = outer == settings.outer - 1
             with timers("transport"):
-                wind = self._find_wind(alpha) if outer else velocity
-                is_last = outer == settings.outer - 1
-                self._advect(wind, dt, self._tracers.flux if is_last else None)
-                if is_last:
-                    self.courant = courant_number(wind, dt)
+                add_multiple(start.velocity.data, alpha, self._change.data, self._wind.data)  # ū
+                if outer:
+                    rates = self._check_wind(dt, cfl)
+                residual = self._advect(dt, dt * rates.total, is_last)
             for inner in range(settings.inner):
                 with timers("forcing"):
                     forcing = self._forcing(alpha * dt, same_pressure=not has_moved)
                 with timers("solve"):
                     # The first solve uses up the residuals of ρ and θ; a second use would be unstable.
-                    residuals = [] if inner else self._residuals
+                    residuals: list[LocalArray] = [] if inner else [residual.rho, residual.theta]
                     iterations = self._solver.correct(
-                        self._known.owned,
+                        residual.velocity.owned,
                         forcing,
                         residuals,
-                        estimate,
+                        [self._change, state.rho, state.theta],
                         first=outer == inner == 0,
                         provisional=outer == 0 and not is_last,
                     )
                 self.iterations, has_moved = self.iterations + iterations, bool(iterations or residuals)
-        if self._tracers.flux:
-            self._move_tracers(wind, alpha, dt, self._tracers.flux)
-        velocity.data += self._change.data
-        make_velocity(velocity)
+        self._move_tracers(dt)
+        np.add(start.velocity.data, self._change.data, out=state.velocity.data)
+        make_velocity(state.velocity)
+        return rates
 
-    def _begin(self) -> None:
+    def _find_start_wind(self) -> CourantRates:
+        """Turn the state's velocity, whose ghosts must be fresh, into the fluxes vⁿ."""
+        fluxes = self._start.velocity
+        fluxes.data[:] = self._state.velocity.data
+        make_fluxes(fluxes)
+        fluxes.data[wall_indices(fluxes.mesh)] = 0
+        return _finite_rates(fluxes)
+
+    def _begin(self, dt: float, cfl: float | None) -> CourantRates:
+        state, start = self._state, self._start
+        refresh(*state)
+        rates = self._find_start_wind()
+        if dt > _MARGIN * (limit := self._range.limit(rates, dt, cfl)).seconds:
+            raise StepTooLong(*limit)
+        self.prepare(dt)
+        start.rho.data[:], start.theta.data[:] = state.rho.data, state.theta.data
+        self._change.data.fill(0.0)
+        self.iterations = 0
+        self._waves.begin(start.theta, dt)
         self._tracers.begin()
         if self._moisture:
-            np.add(self._moisture.vapour.owned, self._moisture.cloud.owned, out=self._water[0].owned)
-        refresh(self.velocity, self.rho, self.theta, *self._water[:1])
-        self._make_closed_fluxes(self.velocity)
-        self._change.data.fill(0.0)
-        _, rho, theta = self._forced
-        rho.data[:], theta.data[:] = self.rho.data, self.theta.data
-        if self._moisture:
-            self._water[1].data[:] = self._water[0].data
+            self._moisture.begin()
+        return rates
 
-    def _find_wind(self, alpha: float) -> LocalArray:
-        """ū = vⁿ + α (v - vⁿ)."""
-        add_multiple(self.velocity.data, alpha, self._change.data, self._wind.data)
-        return self._wind
+    def _check_wind(self, dt: float, cfl: float | None) -> CourantRates:
+        """The rates of ū. If the flow has sped up too much, go back to χⁿ and raise StepTooLong."""
+        rates = _finite_rates(self._wind)
+        if dt > _MARGIN * (limit := self._range.limit(rates, dt, cfl)).seconds:
+            self._state.rho.data[:], self._state.theta.data[:] = self._start.rho.data, self._start.theta.data
+            raise StepTooLong(math.sqrt(dt * limit.seconds), limit.reason)  # A shorter step gains less speed.
+        return rates
 
     def _forcing(self, duration: float, *, same_pressure: bool = False) -> Force:
         """That of the latest estimate of the state, until the next call."""
+        _, rho, theta = self._state
         if not same_pressure:
-            find_exner(self.rho.views[0], self.theta.views[0], self._pressure)
-        if self._moisture:
-            np.add(self._water[1].views[0], 1, out=self._loaded_theta)
-            np.divide(self.theta.views[0], self._loaded_theta, out=self._loaded_theta)
-        return Force(duration, self._loaded_theta, self._pressure)
+            find_exner(rho.views[0], theta.views[0], self._pressure)
+        return Force(duration, self._moisture.loaded(theta) if self._moisture else theta.views[0], self._pressure)
 
-    def _force_explicitly(self, forcing: Force) -> None:
-        """v* = vⁿ + (1 - α)Δt F. Also keeps M (v* - vⁿ) - μΔt M wⁿ, in which the mass solver's error has no part."""
-        forced, explicit, mass = self._forced[0], self._explicit.owned, self._momentum.mass
-        self._momentum.total(explicit, [forcing], gravity=True)
-        self._mass_solver.solve(explicit, forced.owned)
-        forced.owned += self.velocity.owned
-        refresh(forced)
-        make_velocity(forced)
+    def _force_explicitly(self, forcing: Force) -> LocalArray:
+        """The owned fluxes v* = vⁿ + (1 - α)Δt F, until ū is found.
+
+        Also keeps the impulse M (v* - vⁿ) - μΔt M wⁿ, in which the mass solver's error has no part.
+        """
+        velocity, forced, impulse, mass = self._start.velocity, self._wind, self._impulse.owned, self._momentum.mass
+        self._momentum.total(impulse, [forcing], gravity=True)
+        self._mass_solver.solve(impulse, forced.owned)
+        forced.owned += velocity.owned
         if len(self._drag):
-            explicit += mass.times(self.velocity)
-            explicit -= mass.times(self.velocity, self._momentum.drag)
+            impulse += mass.times(velocity)
+            impulse -= mass.times(velocity, self._momentum.drag)
+        return forced
 
-    def _advect(self, wind: LocalArray, dt: float, crossings: Crossings | None) -> None:
-        """χ_p = P A J χ*, as what is known of v's residual, and the residuals of ρ and θ."""
-        for projection in self._projections:
-            projection.begin()
-        self._scheme.advect(wind, dt, [target for each in self._projections for target in each.targets], crossings)
-        self._projections[0].finish_moments()
-        make_flux_moments(self._known)
-        self._known.data[wall_indices(wind.mesh)] = 0
-        self._known.owned += self._explicit.owned
-        for projection in self._projections[1:]:
-            projection.finish()
-        if wind is not self.velocity:  # Until then the latest estimate is χⁿ itself.
-            for residual, start, latest in zip(self._residuals, self._forced[1:], (self.rho, self.theta), strict=True):
-                add_difference(start.owned, latest.owned, residual.owned)
+    def _advect(self, dt: float, courant: float, is_last: bool) -> State:
+        """Transport by ū. Returns M (v_p - vⁿ), and the residuals ρ_p - ρ and θ_p - θ of the latest estimate."""
+        crossings = self._tracers.flux if is_last or self._moisture else None
+        result = self._advection.advect(self._wind, dt, courant, crossings)
+        result.velocity.owned += self._impulse.owned
+        result.rho.owned += self._start.rho.owned
+        result.theta.owned += self._start.theta.owned
         if self._moisture:
-            self._moisture.add_heating(wind, dt, self._forced[2], self._residuals[1])
-            self._water[1].owned += self._water[0].owned
-            refresh(self._water[1], near=True)
+            self._moisture.anticipate(result.rho, result.theta)
+        result.rho.owned -= self._state.rho.owned
+        result.theta.owned -= self._state.theta.owned
+        return result
 
-    def _move_tracers(self, wind: LocalArray, alpha: float, dt: float, crossings: Crossings) -> None:
-        # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was last used.
-        with timers("tracers"):
-            moved = self._known
-            add_multiple(self.velocity.data, alpha, self._change.data, moved.data)
-            moved.data -= wind.data
-            add_centred_crossings(self._background.rho, moved, dt, crossings)
-        self._tracers.move()
+    def _move_tracers(self, dt: float) -> None:
+        if self._tracers.flux:
+            with timers("tracers"):
+                # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was used.
+                self._wind.data -= self._start.velocity.data
+                self._wind.data -= self._settings.off_centring * self._change.data
+                add_centred_crossings(self._background.rho, self._wind, -dt, self._tracers.flux)
+            self._tracers.move()

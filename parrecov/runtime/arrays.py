@@ -28,13 +28,6 @@ def add_multiple(x: np.ndarray, factor: float, y: np.ndarray, out: np.ndarray) -
 
 
 @kernel
-def add_difference(x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
-    """out += x - y, for flat arrays."""
-    for k in layers(len(out)):
-        out[k] += x[k] - y[k]
-
-
-@kernel
 def multiply_rows(x: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
     """out = x * factors, in the rows that `x` has. With one row of `factors`, numpy takes three times as long."""
     for row in range(len(x)):

@@ -23,6 +23,14 @@ class RunError(RuntimeError):
     exit_code = 1
 
 
+class StepTooLong(Exception):
+    """A step that was not taken, and left the state as it was. One of `longest` seconds may do. Users never see it."""
+
+    def __init__(self, longest: float, reason: str) -> None:
+        super().__init__(reason)
+        self.longest = longest
+
+
 def require_positive(name: str, value: Any) -> float:
     """Return `value` as a float if it is a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:

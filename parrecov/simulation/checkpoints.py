@@ -17,7 +17,7 @@ from .hdf5 import Distributed, read_rows, set_attributes, write_file
 from .model import Model
 
 # These say how far, how finely and how often; any other parameter makes it another run.
-MAY_CHANGE = "dt", "cfl", "stop_time", "output_every", "checkpoint_every", "solver_rtol"
+MAY_CHANGE = "dt", "cfl", "stop_time", "output_every", "checkpoint_every", "solver_rtol", "paper_iteration"
 _JSON_ATTRIBUTES = "parameters", "initial_state", "record"
 
 

@@ -4,6 +4,7 @@ import math
 from fractions import Fraction
 
 _SLACK = Fraction(1, 10**6)  # of a step: absorbs the rounding in a dt such as 1 / 3
+_SLIVER = Fraction(1, 10**3)  # of a step: times that are closer than this count as one when steps follow the flow
 
 
 def exact(seconds: float) -> Fraction:
@@ -19,6 +20,9 @@ class Clock:
         self.restart(0, Fraction(0))
 
     def restart(self, step: int, time: Fraction) -> None:
+        """Go on from `time`, which is the end if only rounding parts the two."""
+        if step and math.isclose(time, self.stop_time, rel_tol=1e-13):
+            time = self.stop_time
         self.step, self.time, self._before = step, time, time
 
     @property
@@ -43,7 +47,10 @@ class Clock:
         """
         target = self.stop_time
         if interval is not None:
-            target = min(target, (self.time // exact(interval) + 1) * exact(interval))
+            sliver = _SLIVER * exact(min(longest, interval))
+            multiple = ((self.time + sliver) // exact(interval) + 1) * exact(interval)
+            if multiple < self.stop_time - sliver:
+                target = multiple
         self.dt = (target - self.time) / max(math.ceil((target - self.time) / exact(longest)), 1)
 
     def advance(self) -> None:

@@ -1,5 +1,6 @@
 """What a Simulation needs of a model."""
 
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 from ..spaces.field import Field
@@ -10,7 +11,6 @@ class Model(Protocol):
     """A model knows how to take one step. Every method is collective."""
 
     time: float  # s; a Simulation sets it, so that it never drifts
-    courant_limit: float  # above which a Simulation warns
 
     @property
     def comm(self) -> Any: ...
@@ -23,6 +23,10 @@ class Model(Protocol):
         """The Courant number of the latest step."""
 
     @property
+    def warnings(self) -> list[str]:
+        """Those that it has printed."""
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """What defines the model apart from its state, as JSON."""
 
@@ -30,8 +34,11 @@ class Model(Protocol):
     def state(self) -> dict[str, Field]:
         """All that the next step depends on, besides the time: what a checkpoint holds."""
 
-    def courant_rate(self) -> float:
-        """The Courant number that a step of 1 s would have in the wind as it is now."""
+    def longest_step(self, cfl: float) -> float:
+        """The step in s that has the Courant number `cfl` in the wind as it is now, or less if the model needs it."""
+
+    def within(self, cfl: float) -> AbstractContextManager[None]:
+        """A block in which `step` raises StepTooLong if the flow speeds up so much that it would pass `cfl`."""
 
     def givens(self) -> dict[str, LocalArray]:
         """Fields besides the state that a resumed run must share with the one before it."""

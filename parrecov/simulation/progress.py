@@ -1,46 +1,15 @@
 """Progress, as a bar on a terminal and as plain lines in a log."""
 
-import contextlib
-import os
-import re
 import shutil
-import sys
 import time
-from pathlib import Path
 
-from ..runtime.launcher import launched_ranks
-
-
-def _launcher_output() -> str:
-    """Where the mpiexec or srun above this process sends its output, if it runs on this node."""
-    process = os.getppid()
-    with contextlib.suppress(OSError):
-        while process > 1:
-            name, _, rest = Path(f"/proc/{process}/stat").read_text().partition("(")[2].rpartition(")")
-            if re.match(r"mpiexec|mpirun|orterun|prterun|srun", name):
-                return str(Path(f"/proc/{process}/fd/1").readlink())
-            process = int(rest.split()[1])
-    return ""
-
-
-def on_terminal() -> bool:
-    """Whether a person is watching. Open MPI always gives a rank a terminal, and MPICH never does."""
-    if not launched_ranks():
-        return sys.stdout.isatty()
-    return _launcher_output().startswith(("/dev/pts/", "/dev/tty"))
+from ..runtime.console import CLEAR_LINE, on_terminal, say
 
 
 def duration(seconds: float) -> str:
     """Seconds as H:MM:SS."""
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"
-
-
-def say(text: str, end: str = "\n") -> None:
-    """Print `text`. A log that cannot take it is no reason to lose a run."""
-    with contextlib.suppress(OSError):
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "replace").decode(encoding), end=end, flush=True)
 
 
 class Progress:
@@ -55,7 +24,7 @@ class Progress:
     def say(self, text: str = "", end: str = "\n") -> None:
         """Print `text` in place of the bar."""
         if self._speaks:
-            say(("\r\x1b[K" if self._has_bar else "") + text, end)
+            say((CLEAR_LINE if self._has_bar else "") + text, end)
 
     def advance(self, share: float, status: str) -> None:
         """Note the `share` that is done. A log gets a line at each tenth of the run, and at least one a minute."""

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..runtime.console import say
 from ..runtime.errors import InputError, RunError, on_first_rank
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..sections import Section, nearest_snapshot, read_section
 from ..version import FORMAT_VERSION
 from .folder import RunFolder
-from .progress import say
 from .summary import library_versions
 
 SUMMARY = "summary.json"

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import os
 import sys
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from dataclasses import asdict, dataclass
 from fractions import Fraction
 from typing import Any
 
-from ..runtime.errors import InputError, RunError, on_first_rank, require_positive
+from ..runtime.errors import InputError, RunError, StepTooLong, on_first_rank, require_positive
 from ..runtime.solvers import refuse_unused_options
 from ..runtime.timers import timers
 from .checkpoints import MAY_CHANGE, Checkpoints, require_known_format, require_same_run
@@ -128,11 +127,8 @@ class Simulation:
         """All that may refuse the run comes before the folder is touched."""
         self.model.require_end(float(self._clock.stop_time))
         self.model.time = 0.0
-        if self._cfl and self._cfl > self.model.courant_limit:
-            raise InputError(
-                f"--cfl is {self._cfl:g}, and the model is stable up to {self.model.courant_limit:g}. Lower it."
-            )
-        self._follow_flow()
+        if self._cfl:
+            self._choose_step(self.model.longest_step(self._cfl))
         self.model.prepare(self._clock.next_dt)
         refuse_unused_options()
         initial = self.model.diagnostics()
@@ -218,20 +214,28 @@ class Simulation:
                 return reason
         return ""
 
-    def _follow_flow(self) -> None:
-        """With `cfl`, choose the next step. It depends only on the state and the time, so restarts stay bitwise."""
-        if self._cfl:
-            longest, rate = self._parameters["dt"], self.model.courant_rate()
-            if not rate * longest < _MOST_SHRINKING * self._cfl:
-                raise RunError(
-                    f"at t = {float(self._clock.time):g} s, --cfl asks for a step of {self._cfl / rate:.3g} s. "
-                    "If the flow has not blown up, give a --dt nearer to that."
-                )
-            self._clock.choose_step(min(longest, self._cfl / max(rate, 1e-300)), self._parameters.get("output_every"))
+    def _choose_step(self, longest: float) -> None:
+        """With `cfl`. The choice depends only on the state and the time, so restarts stay bitwise."""
+        if not self._parameters["dt"] < _MOST_SHRINKING * longest:
+            raise RunError(
+                f"at t = {float(self._clock.time):g} s, --cfl asks for a step of {longest:.3g} s. "
+                "If the flow has not blown up, give a --dt nearer to that."
+            )
+        self._clock.choose_step(min(self._parameters["dt"], longest), self._parameters.get("output_every"))
 
-    def _step(self) -> None:
-        clock, model, tally = self._clock, self.model, self._tally
-        self._follow_flow()
+    def _follow_flow(self, cfl: float) -> None:
+        """Take a step at about that Courant number, even if the flow only starts within it."""
+        longest = self.model.longest_step(cfl)
+        while True:
+            self._choose_step(longest)
+            try:
+                with self.model.within(cfl):
+                    return self._step_model()
+            except StepTooLong as refusal:
+                longest = refusal.longest
+
+    def _step_model(self) -> None:
+        clock, model = self._clock, self.model
         if self._steps_taken == 0 or clock.steps_left == 1:
             with timers("set-up"):
                 model.prepare(clock.next_dt)
@@ -241,22 +245,24 @@ class Simulation:
                 model.step(clock.next_dt)
         except RunError as error:
             fix = "a smaller --dt" + (", or other solver options" if "solver" in str(error) else "")
-            limit = f", and transport is stable up to {model.courant_limit:g}" * (model.courant_limit < math.inf)
             raise RunError(
                 f"step {clock.step + 1}, from t = {float(clock.time):g} s: {error}. The Courant number was "
-                f"{model.courant:.3g}{limit}. Try {fix}."
+                f"{model.courant:.3g}. Try {fix}."
             ) from None
-        self._stepping_seconds += timers.now() - start
+        finally:
+            self._stepping_seconds += timers.now() - start
+
+    def _step(self) -> None:
+        clock, model, tally = self._clock, self.model, self._tally
+        if self._cfl:
+            self._follow_flow(self._cfl)
+        else:
+            self._step_model()
         self._steps_taken += 1
         clock.advance()
         model.time = float(clock.time)
         with timers("diagnostics"):
             tally.latest = model.diagnostics()
-        if tally.largest_courant <= model.courant_limit < model.courant:
-            self._progress.say(
-                f"warning: the Courant number is {model.courant:.3g} at step {clock.step}, above the stable "
-                f"limit of {model.courant_limit:g}. Use a smaller {'--cfl' if self._cfl else '--dt'}."
-            )
         tally.largest_courant = max(tally.largest_courant, model.courant)
         tally.iterations += tally.latest.get("solver_iterations", 0)
         tally.seconds_per_step = self._stepping_seconds / self._steps_taken
@@ -283,6 +289,8 @@ class Simulation:
             "seconds_per_step": tally.seconds_per_step,
             "parameters": self._parameters,
         }
+        if self.model.warnings:
+            self._report.summary["warnings"] = list(self.model.warnings)
 
 
 def _drift(initial: float, latest: float) -> float:

@@ -10,10 +10,10 @@ from xml.etree.ElementTree import Element, SubElement
 
 import h5py
 
+from ..runtime.console import say
 from ..sections import fields_in
 from ..version import FORMAT_VERSION, MESH_FILE
 from .folder import RunFolder
-from .progress import say
 
 NAME = "snapshots.xdmf"
 _HEAD = f"""<?xml version="1.0" encoding="utf-8"?>

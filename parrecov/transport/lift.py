@@ -17,7 +17,7 @@ class Source(NamedTuple):
     on_sides: bool  # whether it is the latter
     recovered: np.ndarray  # (vertices, components, levels): R of it, beside the other horizontal component
     component: int
-    nodes: np.ndarray  # a scalar's DG1 array, which is added
+    nodes: np.ndarray  # the DG1 array of a field that is in DG1 already
 
 
 @part
@@ -68,8 +68,7 @@ def lift(mesh: Connectivity, geometry: Geometry, source: Source, cell: int, out:
         _lift_horizontal(mesh, geometry, source, cell, out)
     elif len(source.q):
         _lift_scalar(mesh, geometry.mean, source, cell, count, out)
-    if len(source.nodes):
+    else:
         for node in range(2 * len(out)):
             for k in layers(count):
-                lifted = out[node >> 1, node & 1, k] if len(source.q) else spread(0.0)
-                out[node >> 1, node & 1, k] = lifted + source.nodes[cell, 0, node >> 1, node & 1, k]
+                out[node >> 1, node & 1, k] = source.nodes[cell, 0, node >> 1, node & 1, k]

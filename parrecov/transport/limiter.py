@@ -2,7 +2,7 @@
 
 It shrinks a cell's departure from its mean until each node lies between the means of the cells at
 its vertex. The changed form widens those bounds by the field's own values there at the start of the
-step, and leaves the vertical slope of θ alone when lifting. With no flow it then changes nothing.
+step, and when lifting θ limits only the slope along each level. With no flow it then changes nothing.
 """
 
 import numpy as np
@@ -48,14 +48,19 @@ def _widen(stencil: Stencils, absent: np.ndarray, q: np.ndarray, bounds: np.ndar
 
 
 @kernel
-def _shrink(mesh: Connectivity, bounds: np.ndarray, centres: np.ndarray, q: np.ndarray) -> None:
-    """Move the nodes of a cell towards centres[cell, top], all by the least share that bounds them."""
+def _shrink(mesh: Connectivity, bounds: np.ndarray, centres: np.ndarray, by_level: bool, q: np.ndarray) -> None:
+    """Move the nodes of a cell towards centres[cell, top], all by the least share that bounds them.
+
+    If `by_level`, its bottom and its top have a share each. With one for both, a rounding error on a flat level
+    would decide how much of the other's slope is kept.
+    """
+    shares = scratch()
     for cell in range(len(q)):
         for k in layers(q.shape[-1]):
-            share = spread(0.0)
-            for corner in range(1 << len(mesh.axes)):
-                vertex = mesh.vertices[cell, corner]
-                for top in range(2):
+            for top in range(2):
+                share = spread(0.0)
+                for corner in range(1 << len(mesh.axes)):
+                    vertex = mesh.vertices[cell, corner]
                     least, greatest = bounds[vertex, 0, k + top], bounds[vertex, 1, k + top]
                     node = q[cell, 0, corner, top, k]
                     excess = larger(node - greatest, least - node)
@@ -63,13 +68,15 @@ def _shrink(mesh: Connectivity, bounds: np.ndarray, centres: np.ndarray, q: np.n
                     excess = smaller(excess, 1e3 * (excess - _ROUNDING * larger(greatest, -least)))
                     departure = node - centres[cell, top, k]
                     share = larger(share, excess / larger(larger(departure, -departure), 1e-100))
-            share = smaller(share, 1.0)
+                shares[top] = smaller(share, 1.0)
+            if not by_level:
+                shares[0] = shares[1] = larger(shares[0], shares[1])
             for corner in range(1 << len(mesh.axes)):
                 vertex = mesh.vertices[cell, corner]
                 for top in range(2):
                     least, greatest = bounds[vertex, 0, k + top], bounds[vertex, 1, k + top]
                     node = q[cell, 0, corner, top, k]
-                    node -= share * (node - centres[cell, top, k])
+                    node -= shares[top] * (node - centres[cell, top, k])
                     # This clips rounding errors only: the centre is always within the bounds.
                     q[cell, 0, corner, top, k] = smaller(larger(node, least), greatest)
 
@@ -110,5 +117,6 @@ class Limiter:
         connectivity = self._mesh.connectivity
         _level_means(connectivity, self._mesh.geometry.mean, q, self._means)
         _widen(self._stencil, self._absent, self._cell_means, self._start, self._bounds)
-        centres = self._means[:, :2] if lifting and self._keeps_levels else self._cell_means[:, 0, 0]
-        _shrink(connectivity, self._bounds, centres, q)
+        by_level = lifting and self._keeps_levels
+        centres = self._means[:, :2] if by_level else self._cell_means[:, 0, 0]
+        _shrink(connectivity, self._bounds, centres, by_level, q)

@@ -18,6 +18,10 @@ class Crossings(NamedTuple):
     outward: np.ndarray  # (columns, sides, layers)
     upward: np.ndarray  # (columns, levels)
 
+    def clear(self) -> None:
+        for faces in self:
+            faces.fill(0.0)
+
 
 @part
 def add_crossings(

@@ -1,14 +1,16 @@
 """The recovered-space scheme, qⁿ⁺¹ = P A I (R - P̂R + 1) qⁿ, for several fields at once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..runtime.arrays import padded_zeros
-from ..runtime.kernel import kernel
+from ..runtime.kernel import kernel, part
+from ..runtime.lanes import layers
 from ..spaces.field import Field
 from ..spaces.halos import exchange
 from ..spaces.injection import VelocityAtNodes, inject
@@ -25,7 +27,10 @@ from .upwind import Motion, Stage, upwind_stage
 # stages are linear, and Horner's rule gives the result of SSPRK3 in fewer operations.
 _SSPRK3 = np.array([[1, 1, 1 / 6], [1 / 4, 1 / 4, 1 / 6], [2 / 3, 2 / 3, 2 / 3]])
 _HORNER = np.array([[0, 1 / 3, 0], [0, 1 / 2, 0], [0, 1, 1]])
-_NO_NODES, _NO_CROSSINGS = np.zeros((0,) * 5), Crossings(np.zeros((0, 0, 0)), np.zeros((0, 0)))
+# The first stage that each form takes in flux form. "last flux" moves mass by the flux of an advected density.
+_FIRST_FLUX_STAGE = {"conservative": 1, "last flux": LAST_STAGE, "advective": LAST_STAGE + 1}
+_NO_NODES, _NO_TENDENCY = np.zeros((0,) * 5), np.zeros((0, 0, 0))
+_NO_CROSSINGS = Crossings(np.zeros((0, 0, 0)), np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,26 @@ class Transported:
     """A field, and how the scheme treats it."""
 
     field: Field
-    conservative: bool = False
+    form: str = "advective"  # or "conservative", or without a limiter "last flux"
     wall_recovery: bool = True
     limiter: bool | str = False
-    correction: np.ndarray | None = None  # a fixed DG1 array on the owned cells, which is added to J of a scalar
+
+
+class _Rule(NamedTuple):
+    """How a component takes its stages."""
+
+    stages: np.ndarray  # _SSPRK3 or _HORNER
+    first_flux_stage: int
+    keep_last: float  # 1 to give the result whole, and 0 to give its change
+
+
+@part
+def _add_tendency(tendency: np.ndarray, cell: int, dt: float, out: np.ndarray) -> None:
+    for top in range(2):
+        for k in layers(tendency.shape[-1]):
+            change = dt * tendency[cell, top, k]
+            for corner in range(len(out)):
+                out[corner, top, k] += change
 
 
 @kernel
@@ -49,9 +70,8 @@ def _sweep(
     index: int,
     source: Source,
     motion: Motion,
-    rule: np.ndarray,
-    conservative: bool,
-    keep_last: float,
+    rule: _Rule,
+    tendency: np.ndarray,
     crossings: Crossings,
     target: Target,
 ) -> None:
@@ -64,11 +84,13 @@ def _sweep(
             project(mesh, geometry, pool[slots[LAST_STAGE, cell], index], cell, target)
         else:
             before, start, out = slots[kind - 1], pool[slots[LIFT, cell], index], pool[slots[kind, cell], index]
-            mix, weight, share = rule[kind - 1, 0], rule[kind - 1, 1], rule[kind - 1, 2]
+            mix, weight, share = rule.stages[kind - 1, 0], rule.stages[kind - 1, 1], rule.stages[kind - 1, 2]
             if len(crossings.upward) and share:
                 add_crossings(mesh, motion, share, 1.0, pool, before, index, cell, crossings)
-            stage = Stage(keep_last if kind == LAST_STAGE else 1.0, mix, weight, conservative)
+            stage = Stage(rule.keep_last if kind == LAST_STAGE else 1.0, mix, weight, kind >= rule.first_flux_stage)
             upwind_stage(mesh, geometry, motion, stage, start, pool, before, index, cell, out)
+            if len(tendency):
+                _add_tendency(tendency, cell, weight * motion.dt, out)
 
 
 class _Member:
@@ -78,11 +100,13 @@ class _Member:
         self.settings, field = transported, transported.field
         mesh, name = field.mesh, field.space.name
         self.limiter = Limiter(mesh, name, as_in_paper=transported.limiter == "paper") if transported.limiter else None
+        stages, keep_last = (_SSPRK3, 1.0) if self.limiter else (_HORNER, 0.0)
+        self.rule = _Rule(stages, _FIRST_FLUX_STAGE[transported.form], keep_last)
         self._velocity = VelocityAtNodes(mesh) if name == "velocity" else None
         self._injected = self._velocity.parts if self._velocity else [inject(field.space, field.data)]
         vertices = len(mesh.vertices) * (name != "dg1")
         self._recovered = [np.zeros((vertices, q.shape[1], mesh.layers + 1)) for q in self._injected]
-        q, nodes = field.views[0], _NO_NODES if transported.correction is None else transported.correction
+        q, nodes = field.views[0], _NO_NODES
         if name == "dg1":
             q, nodes = np.zeros((0, 0)), q
         self.sources = [Source(q, bool(self._velocity), self._recovered[0], 0, nodes)]
@@ -123,35 +147,49 @@ class RecoveredScheme:
         for member in self._members:
             member.recover()
 
-    def advect(self, wind: LocalArray, dt: float, targets: list[Target], crossings: Crossings | None = None) -> None:
+    def advect(
+        self,
+        wind: LocalArray,
+        dt: float,
+        targets: list[Target],
+        crossings: Crossings | None = None,
+        tendencies: Mapping[Field, np.ndarray] | None = None,
+    ) -> None:
         """Give the target of each component its part of P (A - 1) J q, or if limited of P A J q. Collective.
 
-        The ghosts of `wind` must be fresh. What crosses each face of the conservative field is added to `crossings`.
+        The ghosts of `wind` must be fresh. What crosses each face of the field in flux form is added to `crossings`.
+        A scalar in `tendencies` also changes at that rate, which is given at the bottom and top of each owned
+        cell, as (columns, 2, layers).
         """
         for phase in range(len(self._schedule.phases)):
-            self._run(phase, Motion(dt, *wind.views), targets, crossings or _NO_CROSSINGS)
+            self._run(phase, Motion(dt, *wind.views), targets, crossings or _NO_CROSSINGS, tendencies or {})
 
     def lift(self) -> np.ndarray:
         """J alone, on the owned cells, for a scheme that is `whole`. Collective."""
         nothing = np.zeros((0, 0))
         self.recover()
-        self._run(
-            LIFT, Motion(0.0, nothing, nothing), [Target(0, nothing, nothing)] * len(self._components), _NO_CROSSINGS
-        )
+        targets = [Target(0, nothing, nothing)] * len(self._components)
+        self._run(LIFT, Motion(0.0, nothing, nothing), targets, _NO_CROSSINGS, {})
         return self._results(LIFT)[: self.mesh.columns]
 
-    def _run(self, phase: int, motion: Motion, targets: list[Target], crossings: Crossings) -> None:
+    def _run(
+        self,
+        phase: int,
+        motion: Motion,
+        targets: list[Target],
+        crossings: Crossings,
+        tendencies: Mapping[Field, np.ndarray],
+    ) -> None:
         tables, tasks, slots = (
             (self.mesh.connectivity, self.mesh.geometry),
             self._schedule.phases[phase],
             self._schedule.slots,
         )
         for index, ((member, source), target) in enumerate(zip(self._components, targets, strict=True)):
-            conservative = member.settings.conservative
-            rule = _SSPRK3 if member.limiter else _HORNER
-            form = rule, conservative, float(bool(member.limiter)), crossings if conservative else _NO_CROSSINGS
+            tendency = tendencies.get(member.settings.field, _NO_TENDENCY)
+            counted = _NO_CROSSINGS if member.settings.form == "advective" else crossings
             if len(tasks):
-                _sweep(*tables, tasks, slots, self._pool, index, source, motion, *form, target)
+                _sweep(*tables, tasks, slots, self._pool, index, source, motion, member.rule, tendency, counted, target)
         if phase < len(self._halos):
             # The whole overlap gives near cells their bounds too, which saves a second exchange after limiting.
             exchange([(self._halos[phase], self._pool)])

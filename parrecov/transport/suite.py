@@ -1,5 +1,6 @@
 """Several transported fields as one model, which a Simulation can run and checkpoint."""
 
+import contextlib
 import math
 from fractions import Fraction
 from typing import Any
@@ -22,7 +23,7 @@ class TransportSuite:
     def __init__(self, *, snapshots: bool = False) -> None:
         self._snapshots = snapshots
         self.transports: dict[str, Transport] = {}
-        self.courant_limit = math.inf  # Each member enforces its own.
+        self.warnings: list[str] = []  # A member refuses a step that is too long for it.
         self._own_dt: dict[str, float] = {}
         self._time = 0.0
 
@@ -86,8 +87,13 @@ class TransportSuite:
     def _steps_in(seconds: float, dt: float) -> int:
         return math.floor(seconds / dt + 1e-6)
 
-    def courant_rate(self) -> float:
-        return max(transport.wind.at(transport.time)[1] for transport in self.transports.values())
+    def longest_step(self, cfl: float) -> float:
+        rate = max(transport.wind.at(transport.time)[1] for transport in self.transports.values())
+        return cfl / rate if rate else math.inf
+
+    def within(self, cfl: float) -> contextlib.AbstractContextManager[None]:
+        """A given wind holds no surprise."""
+        return contextlib.nullcontext()
 
     def givens(self) -> dict[str, LocalArray]:
         """The winds at t = 0."""

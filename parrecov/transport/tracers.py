@@ -6,7 +6,7 @@ masses and fluxes, so continuity holds for it too (Bendall, Wood, Thuburn and Co
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,14 @@ from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..spaces.field import Field, volume_weights
 from ..spaces.halos import exchange
+from ..spaces.local import LocalArray
 from ..spaces.space import function_space
 from .flux_correction import Flow, Rows, correct, find_excess, find_room, survey
 from .mass_flux import Crossings
 from .stencils import stencils
 
 _MOST_OUTFLOW = 0.99  # of a cell's mass in one subcycle, so that the upwind step is monotone
-_MOST_SUBCYCLES = 100
+_MOST_SUBCYCLES = 1000
 
 
 def shifted(values: np.ndarray) -> np.ndarray:
@@ -49,7 +50,7 @@ class _Bundle:
     """The tracers of one space, packed so that they share each sweep and each message."""
 
     def __init__(self, fields: list[Field]) -> None:
-        self._fields, mesh, name = fields, fields[0].mesh, fields[0].space.name
+        self.fields, mesh, name = fields, fields[0].mesh, fields[0].space.name
         self._mesh, self._rows = mesh, _rows(mesh, name)
         count, rows, parts = len(fields), self._rows.reach.shape[1], (1, 2 * mesh.dimension + 2, 2)
         self._spaces = [function_space(mesh, f"packed_{name}", count * part) for part in parts]
@@ -58,20 +59,20 @@ class _Bundle:
         self._vertices = np.zeros((len(mesh.vertices), count, 3, rows))
         self._monotone = np.zeros((mesh.columns, count, rows))
 
-    def move(self, flows: Iterable[Flow]) -> None:
-        mesh, tables, q, vertices = self._mesh, self._mesh.connectivity, self._q, self._vertices
-        for index, field in enumerate(self._fields):
+    def moved(self, flows: Iterable[Flow], count: int) -> list[np.ndarray]:
+        """The first `count` tracers after `flows`, on the owned columns, until the next call."""
+        mesh, tables, q, vertices = self._mesh, self._mesh.connectivity, self._q[:, :count], self._vertices[:, :count]
+        for index, field in enumerate(self.fields[:count]):
             q[:, index] = field.views[0]
         for flow in flows:
-            exchange([(self._spaces[0].halo, q)])
+            exchange([(self._spaces[0].halo, self._q)])
             survey(stencils(mesh, True), stencils(mesh, False), q, vertices)
             find_excess(tables, mesh.geometry.mean, self._rows, flow, q, vertices, self._excess)
             exchange([(self._spaces[1].near_halo, self._excess)])
             find_room(tables, self._rows, flow, q, vertices, self._excess, self._monotone, self._room)
             exchange([(self._spaces[2].near_halo, self._room)])
             correct(tables, flow, self._excess, self._monotone, self._room, q)
-        for index, field in enumerate(self._fields):
-            field.views[0][:] = q[:, index]
+        return list(q[: mesh.columns].swapaxes(0, 1))
 
 
 class Tracers:
@@ -99,33 +100,47 @@ class Tracers:
         self._bundles.clear()
         return field
 
-    def _masses(self) -> np.ndarray:
-        return self._rho.views[0][: self._mesh.columns] * volume_weights(self._mesh, "rho")
+    def _masses(self, rho: LocalArray) -> np.ndarray:
+        return rho.views[0][: self._mesh.columns] * volume_weights(self._mesh, "rho")
 
     def begin(self) -> None:
         """Note the density at the start of a step."""
         if self.flux:
-            self._before = self._masses()
-            for faces in self.flux:
-                faces.fill(0.0)
+            self._before = self._masses(self._rho)
+            self.flux.clear()
+            if not self._bundles:
+                for space in sorted({field.space.name for field in self.fields.values()}):
+                    self._bundles[space] = _Bundle([f for f in self.fields.values() if f.space.name == space])
 
     def move(self) -> None:
         """Move all tracers by `flux`, which has taken the density from where it was at `begin` to where it is."""
         if not self.flux:
             return
         with timers("tracers"):
-            if not self._bundles:
-                for space in sorted({field.space.name for field in self.fields.values()}):
-                    self._bundles[space] = _Bundle([f for f in self.fields.values() if f.space.name == space])
-            arrays = [self.flux.outward, self.flux.upward, self._before, self._masses()]
-            parts = self._subcycles(*arrays)
             for space, bundle in self._bundles.items():
-                outward, upward, before, after = arrays if space == "rho" else map(shifted, arrays)
-                if parts > 1:
-                    outward, upward = outward / parts, upward / parts
-                between = (before + (after - before) * (part / parts) for part in range(1, parts))
-                inverses = [1 / mass for mass in (before, *between, after)]
-                bundle.move(Flow(outward, upward, *pair) for pair in itertools.pairwise(inverses))
+                results = bundle.moved(self._flows(space, self._rho), len(bundle.fields))
+                for field, result in zip(bundle.fields, results, strict=True):
+                    field.views[0][: self._mesh.columns] = result
+
+    def preview(self, space: str, count: int, rho: LocalArray) -> list[np.ndarray]:
+        """What `move` would make of the first `count` tracers in `space`, if `flux` had led to the density `rho`.
+
+        The results are on the owned columns, and hold until the next call.
+        """
+        with timers("tracers"):
+            return self._bundles[space].moved(self._flows(space, rho), count)
+
+    def _flows(self, space: str, rho: LocalArray) -> Iterator[Flow]:
+        """`flux` in equal parts, none of which empties a cell."""
+        assert self.flux
+        arrays = [self.flux.outward, self.flux.upward, self._before, self._masses(rho)]
+        parts = self._subcycles(*arrays)
+        outward, upward, before, after = arrays if space == "rho" else map(shifted, arrays)
+        if parts > 1:
+            outward, upward = outward / parts, upward / parts
+        between = (before + (after - before) * (part / parts) for part in range(1, parts))
+        inverses = (1 / mass for mass in itertools.chain([before], between, [after]))
+        return (Flow(outward, upward, *pair) for pair in itertools.pairwise(inverses))
 
     def _subcycles(self, outward: np.ndarray, upward: np.ndarray, before: np.ndarray, after: np.ndarray) -> int:
         """A shifted cell's outflow is at most the mean of its two layers', so the layers decide for both spaces."""
@@ -141,7 +156,7 @@ class Tracers:
         """The range of each tracer, and its mass ∫ρq."""
         if not self.fields:
             return {}
-        masses = {"rho": (layers := self._masses()), "theta": shifted(layers)}
+        masses = {"rho": (layers := self._masses(self._rho)), "theta": shifted(layers)}
         totals = np.array([np.sum(masses[field.space.name].ravel() * field.owned) for field in self.fields.values()])
         self._mesh.comm.Allreduce(MPI.IN_PLACE, totals, MPI.SUM)
         measures = ranges(self._mesh.comm, {name: field.owned for name, field in self.fields.items()})

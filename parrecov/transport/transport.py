@@ -5,28 +5,19 @@ from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
-from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, require_choice, require_count, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.timers import timers
 from ..spaces.field import Field, require_same_mesh
 from ..spaces.local import LocalArray, refresh
 from ..spaces.projection import Projection
+from .courant import stable_courant
 from .limiter import bounded_courant
 from .scheme import RecoveredScheme, Transported
 from .tracers import Tracers
 from .wind import Wind
 
 _MOST_SUBCYCLES = 100_000
-
-
-def stable_courant(mesh: Mesh, space: str, projection: str = "A") -> float:
-    """The greatest c_x + c_y + c_z with no growing mode, for any direction of the wind.
-
-    tests/test_stability.py checks these by von Neumann analysis.
-    """
-    by_projection = {"A": 0.79 if mesh.dimension == 1 else 0.69, "B": 0.36}
-    return {"rho": 0.75, "dg1": 0.409}.get(space) or by_projection[projection]
 
 
 class Transport:
@@ -88,7 +79,7 @@ class Transport:
             "subcycles": subcycles,
         }
         self._parts = 1 if subcycles == "auto" else int(subcycles)
-        self._member = Transported(field, form == "conservative", bool(wall_recovery), limiter)
+        self._member = Transported(field, form, bool(wall_recovery), limiter)
         self._scheme = RecoveredScheme([self._member])
         self._result = LocalArray(field.mesh, space)
         self._projection = Projection(field.space, projection, self._result.data)
@@ -109,7 +100,7 @@ class Transport:
 
         It starts from the values of `function` at its nodes.
         """
-        if self.field.space.name != "rho" or not self._member.conservative or not self.field.min() > 0:
+        if self.field.space.name != "rho" or self._member.form != "conservative" or not self.field.min() > 0:
             raise InputError(
                 "a tracer needs a density to carry it: a positive field in the space 'rho', "
                 "transported with form='conservative'."

@@ -1,4 +1,4 @@
-"""One Runge-Kutta stage of upwind DG1 (section 3.2.1), and the Courant number.
+"""One Runge-Kutta stage of upwind DG1 (section 3.2.1).
 
 With an RT0 wind, the weak form is a sum of 1D operators, one along each line of nodes. On a line
 from node a to node b, let i be the flux into the cell at a node and j = max(i, 0)(outside - q). Then
@@ -14,10 +14,8 @@ import numpy as np
 
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import kernel, part
+from ..runtime.kernel import part
 from ..runtime.lanes import larger, layers, scratch, spread, unmasked
-from ..runtime.ranges import greatest
-from ..spaces.local import LocalArray
 
 
 class Motion(NamedTuple):
@@ -111,28 +109,3 @@ def upwind_stage(
                 for other in range(corners):
                     delta += geometry.inverse_mass[cell, node >> 1, other] * change[2 * other + (node & 1)]
             out[node >> 1, node & 1, k] = stage.keep * first + (stage.mix * (own[node] - first) + delta)
-
-
-@kernel
-def _fastest_in_each_layer(
-    mesh: Connectivity, geometry: Geometry, side_flux: np.ndarray, level_flux: np.ndarray, out: np.ndarray
-) -> None:
-    for cell in range(len(level_flux)):
-        for k in layers(len(out)):
-            a, b = level_flux[cell, k], level_flux[cell, k + 1]
-            total = larger(larger(a, -a), larger(b, -b))
-            for axis in range(len(mesh.axes)):
-                a, b = (side_flux[mesh.facets[cell, 2 * axis], k], side_flux[mesh.facets[cell, 2 * axis + 1], k])
-                total += larger(larger(a, -a), larger(b, -b))
-            out[k] = larger(out[k], total * (1 / geometry.area[cell]))
-
-
-def courant_number(wind: LocalArray, dt: float) -> float:
-    """The largest c_x + c_y + c_z of any cell, each from the faster of its two faces. Collective.
-
-    The ghosts of `wind` must be fresh.
-    """
-    mesh, (side_flux, level_flux) = wind.mesh, wind.views
-    fastest = np.zeros(mesh.layers)
-    _fastest_in_each_layer(mesh.connectivity, mesh.geometry, side_flux, level_flux[: mesh.columns], fastest)
-    return greatest(mesh.comm, dt * (fastest / mesh.geometry.thickness).max())

@@ -16,7 +16,7 @@ from ..spaces.field import Field, require_same_mesh
 from ..spaces.local import LocalArray, refresh
 from ..spaces.sampling import sample
 from ..spaces.slopes import make_fluxes
-from .upwind import courant_number
+from .courant import courant_rates
 
 _LEAK = 1e-9  # Flow through a wall up to this share of the greatest speed is rounding error.
 # A wind along a smooth boundary crosses the mesh's straight pieces a little: by this share of the
@@ -192,7 +192,7 @@ class Wind:
             self._fill(time)
             self._close_walls(time)
             refresh(self._fluxes)
-            self._time, self._rate = moment, courant_number(self._fluxes, 1.0)
+            self._time, self._rate = moment, courant_rates(self._fluxes).total
         return self._fluxes, self._rate
 
     def __repr__(self) -> str:

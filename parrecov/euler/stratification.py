@@ -1,0 +1,79 @@
+"""∂θ/∂z: that of the background, that of the state, and that about which the solver linearises."""
+
+import math
+
+import numpy as np
+
+from ..mesh.mesh import Mesh
+from ..runtime.startup import MPI
+from ..spaces.field import Field
+from ..spaces.local import LocalArray
+from ..spaces.slopes import cell_squeeze
+from .thermodynamics import GRAVITY, cell_mean
+
+# The iteration makes up for an error in the solver's (NΔt)² of this much, or of this share.
+_HARMLESS, _HARMLESS_SHARE = 0.01, 0.25
+
+
+def level_means(mesh: Mesh, values: np.ndarray) -> np.ndarray:
+    """The mean of `values` (..., layers) over the half layers below and above each level; shape (..., levels)."""
+    thickness = mesh.geometry.thickness
+    sums = np.zeros((*values.shape[:-1], mesh.layers + 1))
+    sums[..., 1:] = values * thickness
+    sums[..., :-1] += values * thickness
+    return sums / np.convolve(thickness, [1.0, 1.0])
+
+
+class Stratification:
+    """Of the state `theta` and its `background`. Gradients are in K/m, as (cells, layers). Collective.
+
+    On level ground `background` and `reference` have one row for all columns.
+    """
+
+    def __init__(self, theta: Field, background: Field) -> None:
+        self._theta, self._mesh = theta, theta.mesh
+        mesh, area = self._mesh, self._mesh.geometry.area[: self._mesh.columns]
+        self._per_height = 1 / np.outer(cell_squeeze(mesh)[mesh.distinct], mesh.geometry.thickness)
+        self._weights = area / cell_squeeze(mesh)[: mesh.columns] / mesh.comm.allreduce(area.sum())
+        self.background = np.diff(background.views[0][mesh.distinct]) * self._per_height
+        self.reference = self.background
+        self._buoyancy = GRAVITY / cell_mean(self._mean(background))  # N² over ∂θ/∂z, by layer
+        self._background_squares = self._frequency_squares(background)
+        self._departures = np.full(mesh.layers, -1.0)  # the reference's N² where it is not the background's, or -1
+
+    def gradient(self, theta: LocalArray) -> np.ndarray:
+        """That of `theta`, on the owned columns."""
+        return np.diff(theta.views[0][: self._mesh.columns]) * self._per_height[: self._mesh.columns]
+
+    def _mean(self, theta: LocalArray) -> np.ndarray:
+        """Over each level, with weights that make its differences those of the mean gradient."""
+        mean = self._weights @ theta.views[0][: self._mesh.columns]
+        self._mesh.comm.Allreduce(MPI.IN_PLACE, mean, MPI.SUM)
+        return mean
+
+    def _frequency_squares(self, theta: LocalArray) -> np.ndarray:
+        return self._buoyancy * np.diff(self._mean(theta)) * self._mesh.geometry.per_metre
+
+    def frequencies(self) -> np.ndarray:
+        """The state's mean buoyancy frequency N in each layer, in 1/s; zero where it is unstable."""
+        return np.sqrt(np.fmax(self._frequency_squares(self._theta), 0))
+
+    def reference_frequencies(self) -> np.ndarray:
+        """N of the `reference`, likewise."""
+        return np.sqrt(np.maximum(self._buoyancy * self.reference, 0))
+
+    def follow(self, dt: float) -> bool:
+        """Choose the `reference` for a step of `dt` seconds, and return whether it has changed.
+
+        It is the background, except in layers whose mean is far from that, such as a mixed layer that has grown:
+        there, waves would grow in a wind. It is rounded, so that it seldom changes, and depends on the state alone.
+        """
+        squares, floor = self._frequency_squares(self._theta), _HARMLESS / dt**2
+        is_far = np.abs(squares - self._background_squares) > floor + _HARMLESS_SHARE * np.abs(self._background_squares)
+        notch = math.log1p(_HARMLESS_SHARE)
+        rounded = floor * np.expm1(notch * np.round(np.log1p(np.fmax(squares, 0) / floor) / notch))
+        departures = np.where(is_far, rounded, -1.0)
+        if np.array_equal(departures, self._departures):
+            return False
+        self._departures, self.reference = departures, np.where(is_far, rounded / self._buoyancy, self.background)
+        return True

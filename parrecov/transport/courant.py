@@ -1,0 +1,60 @@
+"""The Courant numbers of a wind, and those at which the scheme is stable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..mesh.connectivity import Connectivity
+from ..mesh.geometry import Geometry
+from ..mesh.mesh import Mesh
+from ..runtime.kernel import kernel
+from ..runtime.lanes import larger, layers, spread
+from ..runtime.startup import MPI
+from ..spaces.faces import Faces
+from ..spaces.local import LocalArray
+
+
+def stable_courant(mesh: Mesh, space: str, projection: str = "A") -> float:
+    """The greatest c_x + c_y + c_z with no growing mode, for any direction of the wind.
+
+    tests/test_stability.py checks these by von Neumann analysis.
+    """
+    by_projection = {"A": 0.79 if mesh.dimension == 1 else 0.69, "B": 0.36}
+    return {"rho": 0.75, "dg1": 0.409}.get(space) or by_projection[projection]
+
+
+class CourantRates(NamedTuple):
+    """The largest of any cell, for a step of 1 s. Along each axis, the faster of a cell's two faces counts."""
+
+    total: float  # c_x + c_y + c_z
+    horizontal: float  # c_x + c_y
+    stretching: float  # the difference between the two faces along one axis, such as |∂u/∂x|
+
+
+@kernel
+def _largest_in_each_layer(mesh: Connectivity, geometry: Geometry, wind: Faces, out: np.ndarray) -> None:
+    for cell in range(len(wind.levels)):
+        per_area = 1 / geometry.area[cell]
+        for k in layers(out.shape[-1]):
+            below, above = wind.levels[cell, k], wind.levels[cell, k + 1]
+            vertical = larger(larger(below, -below), larger(above, -above))
+            horizontal, stretching = spread(0.0), larger(above - below, below - above)
+            for axis in range(len(mesh.axes)):
+                a = mesh.outward[cell, 2 * axis] * wind.sides[mesh.facets[cell, 2 * axis], k]
+                b = mesh.outward[cell, 2 * axis + 1] * wind.sides[mesh.facets[cell, 2 * axis + 1], k]
+                horizontal += larger(larger(a, -a), larger(b, -b))
+                stretching = larger(stretching, larger(a + b, -a - b))
+            out[0, k] = larger(out[0, k], (vertical + horizontal) * per_area)
+            out[1, k] = larger(out[1, k], horizontal * per_area)
+            out[2, k] = larger(out[2, k], stretching * per_area)
+
+
+def courant_rates(wind: LocalArray) -> CourantRates:
+    """Of a wind given by its fluxes, whose ghosts must be fresh. Collective."""
+    mesh, (side_flux, level_flux) = wind.mesh, wind.views
+    by_layer = np.zeros((3, mesh.layers))
+    _largest_in_each_layer(mesh.connectivity, mesh.geometry, Faces(side_flux, level_flux[: mesh.columns]), by_layer)
+    rates = (by_layer / mesh.geometry.thickness).max(axis=1)
+    rates[np.isnan(rates)] = np.inf  # MPI's maximum of a NaN may differ between ranks.
+    mesh.comm.Allreduce(MPI.IN_PLACE, rates, MPI.MAX)
+    return CourantRates(*rates.tolist())
