@@ -16,8 +16,6 @@ from .hydrostatic import Hydrostatic
 from .moisture import Moisture
 from .stratification import Stratification, level_means
 
-_THICK_CLOUD = 1e-4  # kg/kg
-
 
 class WaveTerms:
     """G, and what is left to transport: the departures from `background`, and a tendency of θ.
@@ -40,23 +38,14 @@ class WaveTerms:
         """Share out w ∂θ̄/∂z between G and transport, for a step of `dt` seconds from `theta`."""
         self._theta, mesh = theta, self._mesh
         on_path, self._gradient_at_ends = self._stratification.background[: mesh.columns], None
-        if not self._as_in_paper and (share := self._share_at_ends(dt)).any():
+        # Transport lifts a sharp inversion better than G does, and is stable up to NΔt = 1. G takes over from 0.5.
+        share = np.clip(2 * dt * self._stratification.reference_frequencies()[: mesh.columns] - 1, 0, 1)
+        if share.any() and not self._as_in_paper:
             # Air that is far less stable than the reference must not be lifted as if it were not.
             reference = np.maximum(self._stratification.reference[: mesh.columns], 0)
             at_ends = share * np.clip(2 * self._stratification.gradient(theta), 0, reference)
             self._gradient_at_ends, on_path = level_means(mesh, at_ends) * self._per_area, on_path - at_ends
         self._gradient_on_path = on_path * -self._per_area if on_path.any() else None
-
-    def _share_at_ends(self, dt: float) -> np.ndarray:
-        """Transport lifts a sharp inversion more accurately than G does, and is stable up to NΔt = 1.
-
-        In cloud, latent heat nearly cancels the stratification, and G is closer to how the water is lifted.
-        """
-        share = np.clip(2 * dt * self._stratification.reference_frequencies()[: self._mesh.columns] - 1, 0, 1)
-        if self._moisture:
-            cloud = self._moisture.cloud.views[0][: self._mesh.columns]
-            share = np.clip(np.minimum(cloud[:, :-1], cloud[:, 1:]) / _THICK_CLOUD, share, 1)
-        return share
 
     def departures(self, rho: LocalArray, theta: LocalArray) -> None:
         """Take from `rho` and `theta` the part that is not transported."""
