@@ -103,8 +103,8 @@ class DenseSlice:
         recovered, broken = block_diag(*parts) @ self.injection(space), self.broken(space)
         return recovered - broken @ self.projection(broken) @ recovered + self.injection(space)
 
-    def advection(self, fluxes, dt, conservative):
-        """SSPRK3 for the weak form with upwind values on faces."""
+    def rate(self, fluxes, conservative):
+        """The time derivative in DG1, from the weak form with upwind values on faces."""
         wind = np.split(self.injection("velocity") @ fluxes, 2)
         weak = np.zeros((self.size, self.size))
         for point, w in self.volume_points():
@@ -117,7 +117,11 @@ class DenseSlice:
             behind, ahead = (self.basis(*point) for point in points)
             speed = behind @ wind[axis]
             weak -= w * speed * np.outer(behind - ahead, behind if speed > 0 else ahead)
-        change = dt * np.linalg.solve(self.mass, weak)
+        return np.linalg.solve(self.mass, weak)
+
+    def advection(self, fluxes, dt, conservative):
+        """SSPRK3."""
+        change = dt * self.rate(fluxes, conservative)
         return np.eye(self.size) + change + change @ change / 2 + change @ change @ change / 6
 
     def scheme(self, space, fluxes, dt, conservative=False, wall_recovery=True):

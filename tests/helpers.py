@@ -18,8 +18,8 @@ MESHES = ROOT / "tests" / "meshes"
 WORLD, ALONE = MPI.COMM_WORLD, MPI.COMM_SELF
 
 
-def driver(name):
-    specification = importlib.util.spec_from_file_location(name, ROOT / "drivers" / f"{name}.py")
+def driver(name, folder="drivers"):
+    specification = importlib.util.spec_from_file_location(name, ROOT / folder / f"{name}.py")
     module = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
     return module

@@ -22,9 +22,17 @@ def test_density_current(folder, dx, coldest, front):
 @pytest.mark.slow
 def test_gravity_wave(folder):
     """The reference is that same implementation."""
-    summary = run_driver("gravity_wave", folder)
+    summary = run_driver("gravity_wave", folder, "--paper-iteration")
     extrema = [summary[f"{name}_{end}"] for name in ("theta_prime", "w") for end in ("min", "max")]
     assert extrema == pytest.approx([-1.514e-3, 2.795e-3, -2.04e-3, 2.76e-3], rel=3e-3)
+
+
+@pytest.mark.parametrize(("flags", "share"), [pytest.param([], 0.01, marks=SLOW), (["--cfl", 0.7], 0.05)], ids=str)
+def test_gravity_wave_with_the_default_step(folder, flags, share):
+    """Its w holds sound, whose phase depends on the step."""
+    summary = run_driver("gravity_wave", folder, "--no-plot", *flags)
+    assert [summary["theta_prime_min"], summary["theta_prime_max"]] == pytest.approx([-1.514e-3, 2.795e-3], rel=share)
+    assert max(summary["w_max"], -summary["w_min"]) < 3e-3
 
 
 @SLOW

@@ -239,10 +239,20 @@ def test_a_run_of_format_1_resumes(folder):
     """tests/format_1 is `bubble.py --nx 8 --nz 4 --dt 10 --tmax 20 --solver-rtol 1e-12 --no-plot`. Never remake it."""
     on_first_rank(WORLD, lambda: shutil.copytree(ROOT / "tests/format_1", folder / "old"))
     flags = ["--nx", 8, "--nz", 4, "--dt", 10, "--tmax", 40, "--solver-rtol", 1e-12, "--no-plot", "--resume"]
-    old, new = (run_driver("bubble", folder / name, *flags) for name in ("old", "new"))
+    old, new = (run_driver("bubble", folder / name, *flags, "--paper-iteration") for name in ("old", "new"))
     assert [path.stem[-1] for path in sorted(folder.glob("old/snapshots/*"))] == ["0", "2", "4"]
     assert len((folder / "old/timeseries.csv").read_text().splitlines()) == 6
     assert old["w_max"] == pytest.approx(new["w_max"], rel=1e-9)
+
+
+@pytest.mark.parametrize("case", [pytest.param("mountain_wave", marks=pytest.mark.mpi), "moist_bubble"])
+def test_a_run_of_release_0_1_resumes_with_its_own_flags(folder, case):
+    """tests/release_0_1 has these runs to 40 s. The first starts with a wind through the ground. Never remake it."""
+    on_first_rank(WORLD, lambda: shutil.copytree(ROOT / "tests/release_0_1" / case, folder / "old"))
+    flags = ["--nx", 10, "--nz", 6, "--dt", 10, "--tmax", 80, "--no-plot", "--resume"]
+    old, new = (run_driver(case, folder / name, *flags) for name in ("old", "new"))
+    assert [path.stem[-1] for path in sorted(folder.glob("old/snapshots/step*"))] == ["0", "4", "8"]
+    assert old["w_max"] == pytest.approx(new["w_max"], rel=0.02)
 
 
 @pytest.mark.mpi

@@ -35,43 +35,123 @@ def test_forcing_is_the_papers_weak_form(walls):
     assert np.abs(expected).max() > 100
 
 
+class DenseStep:
+    """The pseudocode of section 5, on states that are flat arrays: fluxes inside the walls, then ρ, then θ."""
+
+    def __init__(self, model, dt, alpha):
+        self.dense = dense = DenseSlice(*SIZES)
+        self.dt, self.alpha, inside = dt, alpha, dense.inside()
+        self.whole = np.eye(len(inside))[:, inside]
+        self.spaces = {s: dense.injection(s) for s in ("velocity", "rho", "theta")}
+        self.spaces["velocity"] = velocities = self.spaces["velocity"] @ self.whole
+        self.mass = velocities.T @ block_diag(dense.mass, dense.mass) @ velocities
+        self.rho_rest, self.theta_rest = gather(model.rho_background), gather(model.theta_background)
+        self.faces, self.cells = faces, cells = inside.sum(), len(self.rho_rest)
+        self.w = self.whole[-len(self.theta_rest) :] / dense.dx
+
+        rest = np.concatenate([self.rho_rest, self.theta_rest])
+        self.linear = np.zeros((faces + len(rest),) * 2)
+        self.linear[:faces, faces:] = self.forcing(rest[:, None] + 1e-30j * np.eye(len(rest))).imag / 1e-30
+        self.linear[faces : faces + cells, :faces] = dense.continuity(self.rho_rest) @ self.whole
+        lapse = np.gradient(self.theta_rest.reshape(dense.nx, -1), dense.dz, axis=1).ravel()
+        self.linear[faces + cells :, :faces] = -lapse[:, None] * self.w
+
+    def state(self, model):
+        return np.concatenate([self.whole.T @ gather(model.velocity), gather(model.rho), gather(model.theta)])
+
+    def split(self, state):
+        return np.split(state, [self.faces, self.faces + self.cells])
+
+    def forcing(self, scalars):
+        weak = self.dense.forcing(scalars[: self.cells], scalars[self.cells :]).T
+        return np.linalg.solve(self.mass, self.whole.T @ weak)
+
+    def project(self, space, q):
+        return self.dense.projection(self.spaces[space]) @ q
+
+    def advect_velocity(self, velocity, wind, dt):
+        return self.project("velocity", self.dense.scheme("velocity", self.whole @ wind, dt) @ self.whole @ velocity)
+
+    def advect(self, start, forced_velocity, wind):
+        scalars = (
+            self.project(space, self.dense.scheme(space, self.whole @ wind, self.dt, space == "rho") @ values)
+            for space, values in zip(["rho", "theta"], self.split(start)[1:], strict=True)
+        )
+        return self.advect_velocity(forced_velocity, wind, self.dt), *scalars
+
+    def __call__(self, start, outer, inner):
+        dt, alpha, faces, new = self.dt, self.alpha, self.faces, start.copy()
+        forced_velocity = start[:faces] + (1 - alpha) * dt * self.forcing(start[faces:])
+        for _ in range(outer):
+            wind = alpha * new[:faces] + (1 - alpha) * start[:faces]
+            predicted = np.concatenate(self.advect(start, forced_velocity, wind))
+            for iteration in range(inner):
+                residual = predicted - new
+                residual[:faces] += alpha * dt * self.forcing(new[faces:])
+                residual[faces:] *= iteration == 0
+                new += np.linalg.solve(np.eye(len(new)) - alpha * dt * self.linear, residual)
+        return new
+
+
+class DenseStableStep(DenseStep):
+    """With the transport of "The step in a wind" in docs/method.md. NΔt is below 0.5 or above 1."""
+
+    subcycles = 1
+
+    def advect(self, start, forced_velocity, wind):
+        dense, (velocity, rho, theta), lead = self.dense, self.split(start), (1 - self.alpha) * self.dt
+        rest, now = (np.diff(q.reshape(dense.nx, -1)) / dense.dz for q in (self.theta_rest, theta))
+        at_ends = np.clip(2 * now, 0, rest) * (0.02 * self.dt > 1)
+        on_levels = np.pad(at_ends, [(0, 0), (1, 1)], mode="edge")
+        lifting = -(on_levels[:, 1:] + on_levels[:, :-1]).reshape(-1, 1) / 2 * self.w
+        tendency = -(self.spaces["rho"] @ (rest - at_ends).ravel()) * (self.spaces["theta"] @ self.w @ wind)
+        of_rest, of_one = (dense.continuity(q) @ self.whole for q in (self.rho_rest, np.ones(self.cells)))
+        advective, conservative = (dense.rate(self.whole @ wind, form) for form in (False, True))
+        dt = self.dt / self.subcycles
+
+        def change(space, values, last_rate, source):
+            q = dense.lift(space, True) @ values
+            halfway = q + dt / 2 * (advective @ (q + dt / 3 * (advective @ q + source)) + source)
+            return dt * self.project(space, last_rate @ halfway + source)
+
+        carried_rho = (rho - self.rho_rest) * (1 + lead * of_one @ velocity) + lead * of_rest @ velocity
+        carried_theta = theta - self.theta_rest + lead * lifting @ velocity
+        rho, theta = rho + self.dt * of_rest @ wind, theta + self.dt * lifting @ wind
+        for _ in range(self.subcycles):
+            forced_velocity = self.advect_velocity(forced_velocity, wind, dt)
+            in_rho, in_theta = (
+                change("rho", carried_rho, conservative, 0),
+                change("theta", carried_theta, advective, tendency),
+            )
+            rho, carried_rho = rho + in_rho, carried_rho * (1 - dt * of_one @ wind) + in_rho
+            theta, carried_theta = theta + in_theta, carried_theta + in_theta
+        return forced_velocity, rho, theta
+
+
+def assert_same_step(model, dense_step, outer, inner):
+    start = dense_step.state(model)
+    expected = dense_step(start, outer, inner)
+    model.step(dense_step.dt)
+    for result, new, old in zip(*map(dense_step.split, (dense_step.state(model), expected, start)), strict=True):
+        np.testing.assert_allclose(result, new, rtol=0, atol=1e-9 * np.abs(new - old).max())
+
+
 @pytest.mark.parametrize(("outer", "inner", "alpha"), [pytest.param(2, 2, 0.5, marks=pytest.mark.mpi), (3, 1, 0.6)])
-def test_a_step_is_the_papers_pseudocode(outer, inner, alpha):
+def test_the_papers_iteration_is_its_pseudocode(outer, inner, alpha):
     model = disturbed_model(outer=outer, inner=inner, off_centring=alpha, paper_iteration=True)
-    dense, dt = DenseSlice(*SIZES), 8.0
-    inside = dense.inside()
-    spaces = {"velocity": dense.injection("velocity")[:, inside], **{s: dense.injection(s) for s in ("rho", "theta")}}
-    whole_velocity = np.eye(len(inside))[:, inside]
-    start = [gather(model.velocity)[inside], gather(model.rho), gather(model.theta)]
-    rest = np.concatenate([gather(model.rho_background), gather(model.theta_background)])
-    faces, cells = len(start[0]), len(start[1])
-    mass = spaces["velocity"].T @ block_diag(dense.mass, dense.mass) @ spaces["velocity"]
+    assert_same_step(model, DenseStep(model, 8.0, alpha), outer, inner)
 
-    def forcing(scalars):
-        return np.linalg.solve(mass, dense.forcing(scalars[:cells], scalars[cells:]).T[inside])
 
-    linear = np.zeros((faces + len(rest),) * 2)
-    linear[:faces, faces:] = forcing(rest[:, None] + 1e-30j * np.eye(len(rest))).imag / 1e-30
-    linear[faces : faces + cells, :faces] = dense.continuity(rest[:cells]) @ whole_velocity
-    lapse = np.gradient(rest[cells:].reshape(dense.nx, -1), dense.dz, axis=1).ravel()
-    linear[faces + cells :, :faces] = -lapse[:, None] * whole_velocity[-len(lapse) :] / dense.dx
-
-    new = np.concatenate(start)
-    forced = [whole_velocity @ (start[0] + (1 - alpha) * dt * forcing(new[faces:])), *start[1:]]
-    for _ in range(outer):
-        wind = whole_velocity @ (alpha * new[:faces] + (1 - alpha) * start[0])
-        advected = [dense.scheme(s, wind, dt, s == "rho") @ values for s, values in zip(spaces, forced, strict=True)]
-        predicted = np.concatenate([dense.projection(i) @ q for i, q in zip(spaces.values(), advected, strict=True)])
-        for iteration in range(inner):
-            residual = predicted - new
-            residual[:faces] += alpha * dt * forcing(new[faces:])
-            residual[faces:] *= iteration == 0
-            new += np.linalg.solve(np.eye(len(new)) - alpha * dt * linear, residual)
-
-    model.step(dt)
-    for field, expected, before in zip(model.state.values(), np.split(new, [faces, faces + cells]), start, strict=True):
-        result = gather(field)[inside] if field is model.velocity else gather(field)
-        np.testing.assert_allclose(result, expected, rtol=0, atol=1e-9 * np.abs(expected - before).max())
+@pytest.mark.parametrize(
+    ("dt", "alpha", "subcycles"), [(8.0, 0.5, 1), pytest.param(55.0, 0.6, 3, marks=pytest.mark.mpi)]
+)
+def test_the_default_step_is_as_the_docs_describe_it(dt, alpha, subcycles):
+    model = disturbed_model(off_centring=alpha)
+    model.velocity.data *= 0.3
+    model.velocity.views[0][:] += 30 * 700  # m/s, times the height of a side
+    dense_step = DenseStableStep(model, dt, alpha)
+    dense_step.subcycles = subcycles
+    assert_same_step(model, dense_step, 2, 2)
 
 
 @pytest.mark.parametrize("steps", [20, pytest.param(1000, marks=pytest.mark.slow)])
@@ -160,6 +240,7 @@ def test_a_value_that_is_not_finite_on_one_rank_stops_all(name):
         (1e3, pr.Isentropic(), {"outer": 0}, "outer must be"),
         (1e3, pr.Isentropic(), {"solver_rtol": 2}, "below 1"),
         (1e3, pr.Isentropic(), {"off_centring": 0.2}, "off_centring"),
+        (1e3, pr.Isentropic(), {"paper_iteration": "yes"}, "paper_iteration must be"),
     ],
 )
 def test_a_bad_model_is_refused(height, background, options, message):

@@ -59,8 +59,9 @@ def test_values_lie_where_the_files_say_and_restarts_are_bitwise(folder, kind):
             assert np.abs(data["q" if kind == "shell" else "theta_prime"] - z).max() < 1e-12
         if "box" in kind:
             assert (data.u.dims, data.v.dims) == (("time", "z", "y", "x_face"), ("time", "z", "y_face", "x"))
-            error = data.v - data.y_face if kind == "box" else data.u - data.x_face
-            assert max(np.abs(error).max(), np.abs(data.w - 0.5).max()) < 1e-13
+            across = "y_face" if kind == "box" else "x_face"  # The ends are walls.
+            error = (data.v - data.y_face if kind == "box" else data.u - data.x_face).drop_isel(**{across: [0, -1]})
+            assert max(np.abs(error).max(), np.abs(data.w[:, 1:-1] - 0.5).max()) < 1e-13
     name = "q" if kind in ("shell", "sphere") else "theta_prime"
     section = read_section(first, name)
     np.testing.assert_allclose(section.values, section.up * (np.pi / 180 if kind == "sphere" else 1e3), atol=1e-12)

@@ -73,15 +73,38 @@ def test_the_saturated_base_state_stays_at_rest(nz, dt, steps):
     np.testing.assert_allclose(gather(model.tracers["vapour"]) + gather(model.tracers["cloud"]), 0.02, rtol=1e-13)
 
 
-def test_the_saturated_base_state_over_terrain_is_nearly_at_rest():
-    winds = []
-    for n in 12, 24:
-        mesh = pr.slice_mesh(12e3, 6e3, n, n, terrain=lambda x: 300 * np.sin(np.pi * x / 6e3))
-        model = pr.CompressibleEuler(mesh, pr.Saturated())
-        for _ in range(n):
-            model.step(120 / n)
-        winds.append(model.velocity.norm(np.inf))
-    assert winds[1] < winds[0] / 2 and winds[1] < 0.01
+def test_the_saturated_base_state_stays_at_rest_over_terrain():
+    mesh = pr.slice_mesh(12e3, 6e3, 12, 12, terrain=lambda x: 300 * np.sin(np.pi * x / 6e3))
+    model = pr.CompressibleEuler(mesh, pr.Saturated())
+    for _ in range(12):
+        model.step(10.0)
+    assert model.velocity.norm(np.inf) < 1e-10
+
+
+def test_the_anticipated_heating_is_that_of_condensation_and_the_expansion_that_follows():
+    """Condensing at fixed density raises the pressure, so start where that ends at the wanted one."""
+    exner = np.array([1.0, 0.85, 0.7])
+    theta, vapour, cloud = pr.Saturated().air(0 * exner, exner)
+    vapour = 1.002 * vapour
+    heating = moist_air.isobaric_heating(theta, exner, moist_air.pressure_of(exner), vapour, cloud)
+    expansion = 1 + heating / theta
+    before = theta * expansion ** -moist_air.expansion_coefficient(vapour, cloud)
+    after, _ = moist_air.condensation(before, exner * (before / (theta + heating)) ** 0.4, vapour, cloud)
+    np.testing.assert_allclose(after - before, heating, rtol=0.003)
+    assert heating.min() > 1e-3
+
+
+@pytest.mark.parametrize("short", [1e-4, 1e-14])
+@pytest.mark.parametrize("before", [0, 10])
+def test_a_very_short_step_does_not_spoil_the_next(short, before):
+    results = []
+    for steps in [10.0] * 12, [10.0] * before + [short] + [10.0] * (12 - before):
+        model = bubble_model(24, 12, background=pr.Saturated())
+        model.tracers["vapour"].data *= 1.001  # The first step, however short, condenses this.
+        for dt in steps:
+            model.step(dt)
+        results.append(gather(model.velocity))
+    np.testing.assert_allclose(*results, rtol=0, atol=2e-3 * np.abs(results[0]).max())
 
 
 def test_with_no_water_the_moist_model_is_the_dry_one():

@@ -138,7 +138,7 @@ def test_a_full_disk_ends_the_run_and_leaves_the_last_checkpoint(folder, monkeyp
 @pytest.mark.mpi
 def test_a_run_that_blows_up_names_the_step_the_field_and_the_courant_number(folder):
     model = bubble_model()
-    model.velocity.assign((150.0, 0.0))
+    model.add_forcing("theta", lambda t: -10.0 * (t > 120))
     with pytest.raises(pr.RunError, match=r"step \d+, .*(rho|theta|velocity) is not .* Courant number was \d"):
         run(folder, model, dt=50.0, stop_time=1e4, checkpoint_every=50.0)
     WORLD.Barrier()
@@ -161,6 +161,27 @@ def test_whole_steps_end_exactly_on_time(dt, steps):
         clock.advance()
         marks += clock.passed(3 * dt)
     assert (clock.step, float(clock.time), marks) == (steps, dt * steps, steps // 3)
+
+
+@given(strategies.integers(3, 49), strategies.integers(1, 20), strategies.sampled_from([0, 1e-15, -1e-15, 1e-7, -1e-7]))
+def test_times_that_nearly_meet_make_no_sliver_of_a_step(count, end, error):
+    """The multiples of 200/count nearly meet the end, and the time from which a longer run then resumes."""
+    interval, start = 200 / count * (1 + error), Fraction(0)
+    for stop_time in 200.0 * end, 200.0 * (end + 1):
+        clock = Clock(5.0, stop_time)
+        clock.restart(int(start), start)
+        while clock.steps_left:
+            clock.choose_step(5.0, interval)
+            assert clock.next_dt > 2
+            clock.advance()
+        start = clock.time
+
+
+def test_a_run_that_resumes_within_rounding_of_its_end_takes_no_step():
+    for time in np.nextafter(200, [0, 300]):
+        clock = Clock(5.0, 200.0)
+        clock.restart(40, Fraction(time))
+        assert (clock.steps_left, clock.time) == (0, 200)
 
 
 def test_model_time_does_not_drift():

@@ -37,7 +37,7 @@ def solver_options(options):
 
 def rough_model(mesh, **options):
     model = pr.CompressibleEuler(mesh, pr.Stratified(), sponge=pr.Sponge(4e3, 0.1), **options)
-    model.theta.data += 0.02 * random_field(mesh, "theta", 1).data
+    model.theta.data += 0.2 * random_field(mesh, "theta", 1).data
     return model
 
 
@@ -82,7 +82,7 @@ def test_a_solve_that_is_left_out_changes_the_result_by_about_the_tolerance():
 )
 def test_no_solve_that_a_user_asks_for_is_left_out(outer, options, solves):
     with solver_options(options):
-        model = bubble_model(outer=outer, solver_rtol=1e-5)
+        model = bubble_model(outer=outer, solver_rtol=1e-6)
         for _ in range(10):
             model.step(20.0)
     assert model.diagnostics()["solver_iterations"] >= solves

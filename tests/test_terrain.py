@@ -85,25 +85,66 @@ def schaer_errors(snapshot):
 
 
 @pytest.mark.slow
-def test_schaers_wave_has_no_spurious_pattern_aloft(folder):
-    run_driver("mountain_wave", folder)
-    ripples, error = schaer_errors(max(folder.glob("snapshots/*.nc")))
-    assert ripples < 0.025  # half of a contour interval
-    assert error < 0.25
+def test_schaers_wave_has_no_spurious_pattern_aloft_at_any_step(folder):
+    fluxes = []
+    for flags in [], ["--cfl", 0.7], ["--cfl", 2]:
+        fluxes.append(run_driver("mountain_wave", folder, "--overwrite", *flags)["momentum_flux"])
+        ripples, error = schaer_errors(max(folder.glob("snapshots/*.nc")))
+        assert ripples < 0.025  # half of a contour interval
+        assert error < 0.25
+    assert fluxes[1:] == pytest.approx([fluxes[0]] * 2, rel=0.1)
 
 
-def wind_at_rest(dx, seconds):
-    ridge = driver("mountain_wave").ridge
-    mesh = pr.slice_mesh(24e3, 6e3, round(24e3 / dx), round(10e3 / dx), terrain=lambda x: 250 * ridge(x + 38e3))
-    model = pr.CompressibleEuler(mesh, pr.Stratified(288.0))
-    for _ in range(round(seconds / (0.04 * dx))):
-        model.step(0.04 * dx)
-    return model.velocity.norm(np.inf)
+def inversion(z):
+    return np.interp(z, [0, 800, 1100, 12e3], [290, 290, 296, 335])
 
 
-def test_spurious_winds_at_rest_over_a_mountain_fall_with_refinement():
-    coarse, fine = wind_at_rest(1000, 800), wind_at_rest(500, 800)
-    assert fine < coarse / 2.5 and fine < 1e-3
+def hill(x, y=4e3):
+    return 300 * exp(-((x - 10e3) ** 2 + (y - 4e3) ** 2) / 3e3**2)
+
+
+HILLS = {
+    "slice": lambda: pr.slice_mesh(20e3, 8e3, 20, 20, terrain=hill, levels=lambda z: z * (0.5 + z / 16e3)),
+    "box": lambda: pr.box_mesh(20e3, 8e3, 4e3, 10, 6, 12, terrain=hill, walls="x"),
+    "Gmsh": lambda: pr.gmsh_mesh(MESHES / "disc-4.1-text.msh", 1.0, 6, terrain=lambda x, y: 0.3 * sin(5 * x) * y),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"paper_iteration": True}, {"moist": True, "diffusivity": 1e-4}], ids=str)
+@pytest.mark.parametrize("kind", ["slice", pytest.param("box", marks=pytest.mark.mpi), "Gmsh"])
+def test_the_background_stays_at_rest_over_any_terrain(kind, options):
+    mesh = HILLS[kind]()
+    model = pr.CompressibleEuler(mesh, lambda z: inversion(z * 4e3 / mesh.levels[-1]), **options)
+    for _ in range(5):
+        model.step(30.0)
+    assert model.velocity.norm(np.inf) < 1e-12
+
+
+def test_a_faint_disturbance_of_an_inversion_over_a_hill_does_not_grow():
+    """If θ̄ were transported along the layers, it would grow a hundredfold every two hours."""
+    model, speeds = pr.CompressibleEuler(pr.slice_mesh(20e3, 4e3, 40, 20, terrain=hill), inversion), []
+    model.perturb_theta(lambda x, z: 1e-6 * sin(x * x + z * z) * (z > 900))
+    for _ in range(700):
+        model.step(18.0)
+        speeds.append(model.velocity.norm())
+    assert max(speeds[-100:]) < 1.5 * max(speeds[:100])
+
+
+def wind_of_a_departure(n):
+    """The root mean square, when air at rest under a smooth inversion departs from another background."""
+    mesh = pr.slice_mesh(20e3, 4e3, n, n // 2, terrain=hill)
+    model = pr.CompressibleEuler(mesh, pr.Stratified(290.0))
+    at_rest = pr.CompressibleEuler(mesh, lambda z: 293 + 3 * np.tanh((z - 950) / 300) + 3e-3 * z)
+    model.rho.data[:], model.theta.data[:] = at_rest.rho.data, at_rest.theta.data
+    for _ in range(40):
+        model.step(15.0)
+    return model.velocity.norm() / np.sqrt(20e3 * 4e3)
+
+
+def test_spurious_winds_of_a_departure_from_the_background_fall_with_refinement():
+    coarse, fine = wind_of_a_departure(40), wind_of_a_departure(80)
+    print(coarse, fine)
+    assert fine < coarse / 2**1.8 and fine < 0.01
 
 
 @pytest.mark.parametrize("warmth", [0.5, 2])

@@ -199,3 +199,20 @@ def test_bad_requests_are_refused():
     ]:
         with pytest.raises(pr.InputError, match=message):
             request()
+
+
+@pytest.mark.parametrize("space", ["rho", "theta"])
+@pytest.mark.parametrize("limiter", [True, "paper"])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_limiter_leaves_round_off_as_round_off(space, limiter, dimension):
+    mesh = pr.slice_mesh(1, 1, 20, 20) if dimension == 1 else pr.box_mesh(1, 1, 1, 10, 10, 10)
+    wind = pr.Wind(mesh, lambda *x: (*[1.0, 0.5][:dimension], 0.3 * np.sin(np.pi * x[-1]) * np.sin(2 * np.pi * x[0])))
+    results = []
+    for nudge in 0, 1e-15:
+        q = pr.Field(mesh, space, lambda *x: np.linalg.norm(np.array(x) - 0.5, axis=0) < 0.3, at_nodes=True)
+        q.data *= 1 + nudge * random_field(mesh, space, 0).data
+        transport = pr.Transport(q, wind, limiter=limiter, subcycles="auto")
+        for _ in range(15):
+            transport.step(0.02)
+        results.append(gather(q))
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-12)

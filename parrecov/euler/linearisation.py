@@ -21,7 +21,7 @@ from ..transport.centred import add_convergence, convergence
 from .hydrostatic import Hydrostatic
 from .momentum import Force
 from .stratification import level_means
-from .thermodynamics import C_P, C_V, EXNER_POWER, R_D, cell_mean, exner
+from .thermodynamics import C_P, C_V, EXNER_POWER, R_D, cell_mean, find_exner
 
 SOUND_SPEED = math.sqrt(C_P / C_V * R_D * 300)  # m/s; only a scale
 NO_CHANGE = np.zeros((0, 0))
@@ -68,9 +68,10 @@ class Linearisation:
         self.tau, rows = 0.0, mesh.distinct
         self.rho, self.theta, *water = (q.views[0][rows] for q in (background.rho, background.theta, *background.water))
         self.cell_theta, self._is_moist = cell_mean(self.theta), bool(water)
-        self.lightness = 1 / (1 + sum(water, np.zeros((1, mesh.layers + 1))))
-        self.loaded_theta = self.theta * self.lightness
-        self.pressure = exner(self.rho, self.cell_theta)
+        load = 1 + sum(water, np.zeros((1, mesh.layers + 1)))
+        self.lightness, self.loaded_theta = 1 / load, self.theta / load
+        self.pressure = np.empty_like(self.rho)
+        find_exner(self.rho, self.theta, self.pressure)  # as a step does, to the bit, so that air at rest stays so
         self.stiffness = EXNER_POWER * self.pressure  # the change of Π for a relative change of ρθ
         self.lapse, self.is_stratified = np.zeros_like(self.theta), False  # until `stratify`
         rest = _AtRest(self.rho, SOUND_SPEED / self.rho, 0.5 * SOUND_SPEED / self.cell_theta)

@@ -71,7 +71,10 @@ def expansion_coefficient(vapour: Any, cloud: Any) -> Any:
 
 @part
 def isobaric_heating(theta: Any, exner: Any, pressure: Any, vapour: Any, cloud: Any) -> Any:
-    """The change of θ if air came to saturation, or lost all its cloud, at fixed pressure, to first order."""
+    """What `condensation` adds to θ, to first order, if the air expands so as to keep its pressure.
+
+    That expansion's own change of θ, by A, is left out.
+    """
     gas, capacity = R_D + R_V * vapour, C_P + C_PV * vapour + C_PL * cloud
     temperature = theta * exner * R_D / gas
     warming, beyond = latent_heat(temperature) / capacity, temperature - _TETENS[2]
@@ -79,7 +82,7 @@ def isobaric_heating(theta: Any, exner: Any, pressure: Any, vapour: Any, cloud: 
     slope = _TETENS[1] * (T_0 - _TETENS[2]) / (beyond * beyond)
     amount = (vapour - saturated) / larger(1 + saturated * (slope * warming - R_V / gas), 1.0)
     amount = larger(-cloud, smaller(vapour, amount))
-    return theta * amount * (warming / temperature - R_V / gas)
+    return theta * amount * (warming / temperature - R_V / gas) * (1 + expansion_coefficient(vapour, cloud))
 
 
 @part

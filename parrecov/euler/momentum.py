@@ -2,7 +2,7 @@
 
 On each face the forcing F is -c_p θ ΔΠ - ΔΦ. Nothing acts on walls. The geopotential's step ΔΦ is taken as
 -c_p θ̄ ΔΠ̄. Up a column that is the background's discrete balance. Along a sloping layer it differs from g Δz by the
-background's truncation error, which would otherwise stir air at rest.
+background's truncation error, which would otherwise stir air at rest. So F = -c_p (θ (ΔΠ - ΔΠ̄) + (θ - θ̄) ΔΠ̄).
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
 from ..runtime.kernel import kernel, part
-from ..runtime.lanes import layers
+from ..runtime.lanes import layers, spread
 from ..spaces.faces import NO_FACES, Faces, Scale, owned_faces
 from ..spaces.local import LocalArray
 from ..spaces.mass import NO_DRAG, Mass, MassTables, mass_on_level, mass_on_side, mass_tables
@@ -33,15 +33,27 @@ _NO_FORCE = Force(0.0, np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 @part
-def _on_side(force: Force, a: int, b: int, k: Any) -> Any:
-    duration, theta, pressure = force
-    face_theta = theta[a, k] + theta[a, k + 1] + (theta[b, k] + theta[b, k + 1])
-    return 0.25 * C_P * duration * face_theta * (pressure[a, k] - pressure[b, k])
+def _across_side(force: Force, a: int, b: int, k: Any) -> tuple[Any, Any]:
+    """θ on the side between the cells `a` and `b`, and -ΔΠ."""
+    _, theta, pressure = force
+    return 0.25 * (theta[a, k] + theta[a, k + 1] + (theta[b, k] + theta[b, k + 1])), pressure[a, k] - pressure[b, k]
 
 
 @part
-def _on_level(force: Force, cell: int, k: Any) -> Any:
-    return C_P * force.duration * force.theta[cell, k] * (force.pressure[cell, k - 1] - force.pressure[cell, k])
+def _across_level(force: Force, cell: int, k: Any) -> tuple[Any, Any]:
+    return force.theta[cell, k], force.pressure[cell, k - 1] - force.pressure[cell, k]
+
+
+@part
+def _pressure_force(across: tuple[Any, Any]) -> Any:
+    theta, fall = across
+    return C_P * theta * fall
+
+
+@part
+def _with_gravity(across: tuple[Any, Any], at_rest: tuple[Any, Any]) -> Any:
+    (theta, fall), (theta_at_rest, fall_at_rest) = across, at_rest
+    return C_P * (theta * (fall - fall_at_rest) + (theta - theta_at_rest) * fall_at_rest)
 
 
 @kernel
@@ -50,14 +62,14 @@ def _sum_terms(
     geometry: Geometry,
     mass: MassTables,
     inside: np.ndarray,
-    at_rest: Faces,
+    at_rest: Force,
     known: Faces,
     inertia: float,
     drag: np.ndarray,
     v: Faces,
     first: Force,
     second: Force,
-    gravity: float,
+    gravity: bool,
     scale: Scale,
     out: Faces,
 ) -> None:
@@ -65,11 +77,13 @@ def _sum_terms(
     for facet in range(len(out.sides)):
         a, b = mesh.facet_cells[ghosts + facet, 0], mesh.facet_cells[ghosts + facet, 1]
         for k in layers(out.sides.shape[-1]):
-            total = -gravity * at_rest.sides[facet, k]
-            if first.duration:
-                total += _on_side(first, a, b, k)
+            total = spread(0.0)
+            if gravity and len(at_rest.pressure) > 1:  # On level ground, gravity has no part in the sides.
+                total = first.duration * _with_gravity(_across_side(first, a, b, k), _across_side(at_rest, a, b, k))
+            elif first.duration:
+                total = first.duration * _pressure_force(_across_side(first, a, b, k))
             if second.duration and len(second.pressure) > 1:
-                total += _on_side(second, a, b, k)
+                total += second.duration * _pressure_force(_across_side(second, a, b, k))
             if inertia:
                 total += inertia * mass_on_side(mass, geometry, v, facet, k)
             if len(known.sides):
@@ -77,11 +91,13 @@ def _sum_terms(
             out.sides[facet, k] = scale.facets[facet] * scale.layers[k] * total
     for cell in range(len(out.levels)):
         for k in layers(out.levels.shape[-1]):
-            total = -gravity * at_rest.levels[cell, k]
-            if first.duration:
-                total += _on_level(first, cell, k)
+            total = spread(0.0)
+            if gravity:
+                total = first.duration * _with_gravity(_across_level(first, cell, k), _across_level(at_rest, cell, k))
+            elif first.duration:
+                total = first.duration * _pressure_force(_across_level(first, cell, k))
             if second.duration:
-                total += _on_level(second, cell, k)
+                total += second.duration * _pressure_force(_across_level(second, cell, k))
             if inertia:
                 total += inertia * mass_on_level(mass, geometry, drag, v, cell, k)
             if len(known.levels):
@@ -97,11 +113,9 @@ class Momentum:
 
     def __init__(self, mesh: Mesh, at_rest: Force) -> None:
         self.mesh, self.mass, self.drag = mesh, Mass(mesh, closed=True), NO_DRAG
-        self._tables = mesh.connectivity, mesh.geometry, mass_tables(mesh, True), np.pad(np.ones(mesh.layers - 1), 1)
+        inside = np.pad(np.ones(mesh.layers - 1), 1)  # 0 on floor and lid
+        self._tables = mesh.connectivity, mesh.geometry, mass_tables(mesh, True), inside, at_rest
         self._unscaled = Scale.ones(mesh)
-        self._at_rest = Faces(np.zeros((1, mesh.layers)), np.zeros((1, mesh.layers + 1)))
-        self.total(force := LocalArray(mesh, "velocity").owned, [at_rest._replace(duration=1.0)])
-        self._at_rest = Faces(*(rows[mesh.distinct].copy() for rows in owned_faces(mesh, force)))
 
     def total(
         self,
@@ -124,5 +138,4 @@ class Momentum:
             product *= factor
             factor, known = 0.0, product if known is None else np.add(product, known, out=product)
         terms = NO_FACES if known is None else owned_faces(mesh, known), factor, self.drag, v, first, second
-        duration = first.duration if gravity else 0.0
-        _sum_terms(*self._tables, self._at_rest, *terms, duration, scale or self._unscaled, owned_faces(mesh, out))
+        _sum_terms(*self._tables, *terms, gravity, scale or self._unscaled, owned_faces(mesh, out))

@@ -86,7 +86,7 @@ class SemiImplicit:
         self._mass_solver = MassSolver(self._momentum.mass, "mass_", settings.solver_rtol)
         self._solver = LinearSolver(linear, self._momentum, settings.solver_rtol)
         self._stratification = Stratification(state.theta, background.theta)
-        self._range = StepRange(mesh, self._stratification, moisture.cloud if moisture else None)
+        self._range = StepRange(mesh, self._stratification, moisture.cloud if moisture else None, settings.off_centring)
         self._waves = WaveTerms(background, self._stratification, moisture, as_in_paper=as_in_paper)
         self._advection = Advection(mesh, self._waves, self._mass_solver, as_in_paper=as_in_paper)
         self._start = State.zeros(mesh)  # χⁿ, with its velocity as fluxes
@@ -95,6 +95,10 @@ class SemiImplicit:
 
     def prepare(self, dt: float) -> None:
         """Set up the solver for a step of `dt` seconds from the state as it is."""
+        self._stratification.measure()
+        self._prepare_solver(dt)
+
+    def _prepare_solver(self, dt: float) -> None:
         is_restratified = not self._settings.paper_iteration and self._stratification.follow(dt)
         if is_restratified or dt != self._dt:
             self._dt, self._momentum.drag = 0.0, dt * self._drag
@@ -104,7 +108,7 @@ class SemiImplicit:
     def longest_step(self, cfl: float) -> float:
         """In seconds, for that Courant number in the wind as it is now."""
         refresh(self._state.velocity)
-        return self._range.longest_step(self._find_start_wind(), cfl)
+        return self._range.longest_step(self._survey(), cfl)
 
     def step(self, dt: float, cfl: float | None) -> CourantRates:
         """Take a step of `dt` seconds, and return the rates of its last advecting wind.
@@ -145,8 +149,9 @@ class SemiImplicit:
         make_velocity(state.velocity)
         return rates
 
-    def _find_start_wind(self) -> CourantRates:
-        """Turn the state's velocity, whose ghosts must be fresh, into the fluxes vⁿ."""
+    def _survey(self) -> CourantRates:
+        """Measure the stratification, and find the fluxes vⁿ and their rates. The velocity needs fresh ghosts."""
+        self._stratification.measure()
         fluxes = self._start.velocity
         fluxes.data[:] = self._state.velocity.data
         make_fluxes(fluxes)
@@ -156,10 +161,10 @@ class SemiImplicit:
     def _begin(self, dt: float, cfl: float | None) -> CourantRates:
         state, start = self._state, self._start
         refresh(*state)
-        rates = self._find_start_wind()
+        rates = self._survey()
         if dt > _MARGIN * (limit := self._range.limit(rates, dt, cfl)).seconds:
             raise StepTooLong(*limit)
-        self.prepare(dt)
+        self._prepare_solver(dt)
         start.rho.data[:], start.theta.data[:] = state.rho.data, state.theta.data
         self._change.data.fill(0.0)
         self.iterations = 0

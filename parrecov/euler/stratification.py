@@ -11,8 +11,8 @@ from ..spaces.local import LocalArray
 from ..spaces.slopes import cell_squeeze
 from .thermodynamics import GRAVITY, cell_mean
 
-# The iteration makes up for an error in the solver's (NΔt)² of this much, or of this share.
-_HARMLESS, _HARMLESS_SHARE = 0.01, 0.25
+# The iteration makes up for an error in the solver's (NΔt)² of this share, and beyond that for so much more.
+_HARMLESS_SHARE, _HARMLESS_EXCESS, _HARMLESS_LACK = 0.25, 0.001, 0.1
 
 
 def level_means(mesh: Mesh, values: np.ndarray) -> np.ndarray:
@@ -27,7 +27,8 @@ def level_means(mesh: Mesh, values: np.ndarray) -> np.ndarray:
 class Stratification:
     """Of the state `theta` and its `background`. Gradients are in K/m, as (cells, layers). Collective.
 
-    On level ground `background` and `reference` have one row for all columns.
+    On level ground `background` and `reference` have one row for all columns. `frequencies` is the state's mean
+    buoyancy frequency N in each layer, in 1/s, and zero where it is unstable.
     """
 
     def __init__(self, theta: Field, background: Field) -> None:
@@ -38,7 +39,8 @@ class Stratification:
         self.background = np.diff(background.views[0][mesh.distinct]) * self._per_height
         self.reference = self.background
         self._buoyancy = GRAVITY / cell_mean(self._mean(background))  # N² over ∂θ/∂z, by layer
-        self._background_squares = self._frequency_squares(background)
+        self._background_frequencies = self._frequencies(background)
+        self.frequencies = self._background_frequencies
         self._departures = np.full(mesh.layers, -1.0)  # the reference's N² where it is not the background's, or -1
 
     def gradient(self, theta: LocalArray) -> np.ndarray:
@@ -51,15 +53,15 @@ class Stratification:
         self._mesh.comm.Allreduce(MPI.IN_PLACE, mean, MPI.SUM)
         return mean
 
-    def _frequency_squares(self, theta: LocalArray) -> np.ndarray:
-        return self._buoyancy * np.diff(self._mean(theta)) * self._mesh.geometry.per_metre
+    def _frequencies(self, theta: LocalArray) -> np.ndarray:
+        return np.sqrt(np.fmax(self._buoyancy * np.diff(self._mean(theta)) * self._mesh.geometry.per_metre, 0))
 
-    def frequencies(self) -> np.ndarray:
-        """The state's mean buoyancy frequency N in each layer, in 1/s; zero where it is unstable."""
-        return np.sqrt(np.fmax(self._frequency_squares(self._theta), 0))
+    def measure(self) -> None:
+        """Bring `frequencies` up to date."""
+        self.frequencies = self._frequencies(self._theta)
 
     def reference_frequencies(self) -> np.ndarray:
-        """N of the `reference`, likewise."""
+        """N of the `reference`; shape (cells, layers)."""
         return np.sqrt(np.maximum(self._buoyancy * self.reference, 0))
 
     def follow(self, dt: float) -> bool:
@@ -68,10 +70,12 @@ class Stratification:
         It is the background, except in layers whose mean is far from that, such as a mixed layer that has grown:
         there, waves would grow in a wind. It is rounded, so that it seldom changes, and depends on the state alone.
         """
-        squares, floor = self._frequency_squares(self._theta), _HARMLESS / dt**2
-        is_far = np.abs(squares - self._background_squares) > floor + _HARMLESS_SHARE * np.abs(self._background_squares)
+        state, background = (self.frequencies * dt) ** 2, (self._background_frequencies * dt) ** 2
+        is_far = (state < (1 - _HARMLESS_SHARE) * background - _HARMLESS_EXCESS) | (
+            state > (1 + _HARMLESS_SHARE) * background + _HARMLESS_LACK
+        )
         notch = math.log1p(_HARMLESS_SHARE)
-        rounded = floor * np.expm1(notch * np.round(np.log1p(np.fmax(squares, 0) / floor) / notch))
+        rounded = _HARMLESS_EXCESS * np.expm1(notch * np.round(np.log1p(state / _HARMLESS_EXCESS) / notch)) / dt**2
         departures = np.where(is_far, rounded, -1.0)
         if np.array_equal(departures, self._departures):
             return False
