@@ -3,7 +3,8 @@ RANKS ?= 2
 FLAGS ?=
 IN_VENV = . .venv/bin/activate &&
 RUN = $(IN_VENV) mpiexec -n $(RANKS) python
-NUMERICS = $(foreach name,spaces operators transport euler solver,tests/test_$(name).py)
+NUMERICS = tests/spaces tests/transport/test_operators.py tests/transport/test_transport.py \
+    tests/dynamics/test_euler.py tests/dynamics/test_solver.py
 PAPER_FIELDS = --fields rho v theta r r_limited r_paper_limiter
 
 .PHONY: bubble setup test test-slow test-slurm slurm-start slurm-stop lint bench paper cases
@@ -31,7 +32,7 @@ slurm-start slurm-stop:
 	@scripts/local_slurm.sh $(@:slurm-%=%)
 
 lint: setup
-	$(IN_VENV) ruff check . && ruff format --check . && mypy
+	$(IN_VENV) ruff check . && ruff format --check . && mypy && lint-imports --no-cache
 
 # Speed, memory and scaling, in out/bench/. A peer that does not install is left out.
 bench: setup

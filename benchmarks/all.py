@@ -10,7 +10,7 @@ import cost_model
 import pictures
 import traffic
 
-from parrecov.plot import new_figure, save
+from parrecov.pictures.plot import new_figure, save
 from parrecov.simulation.report import library_versions
 
 NAMES = "kernels", "turns", "bubble", "growth", "start", "pairs", "traffic", "peers"

@@ -7,7 +7,7 @@ import numpy as np
 from runs import STEP_TIMERS, report, run_driver
 from work_unit import work_unit
 
-from parrecov.sections import nearest_snapshot, read_section
+from parrecov.pictures.sections import nearest_snapshot, read_section
 
 CASES = {
     "slice": ("bubble", ""),

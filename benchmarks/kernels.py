@@ -15,8 +15,8 @@ import numpy as np
 from runs import bubble_model, report
 from work_unit import work_unit
 
-from parrecov.runtime.kernel import Kernel
-from parrecov.runtime.products import Panels
+from parrecov.kernels.kernel import Kernel
+from parrecov.kernels.products import Panels
 
 CASES = {"slice": ((200, 100), 100, 100), "3D": ((100, 100, 50), 200, 4)}  # shape, Δx, steps
 LINE_OPERATIONS = 9  # additions and multiply-adds of the upwind operator, on each line of two nodes

@@ -21,9 +21,9 @@ NUDGE = 1e-4  # in m/s, or in what acts on the flow as much as that does
 
 def _unknowns(model: pr.CompressibleEuler) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each array (columns, rows) on which a step depends, and the scale of its rows."""
-    (sides, levels), rho, geometry = model.velocity.views, model.rho.views[0], model.mesh.geometry
-    arrays = [(sides, geometry.thickness), (levels, geometry.area[0]), (rho, rho[0] / 300), (model.theta.views[0], 1)]
-    arrays += [(tracer.views[0], 1e-3) for tracer in model.tracers.values() if tracer.data.any()]
+    (sides, levels), rho, geometry = model.velocity.faces, model.rho.columns, model.mesh.geometry
+    arrays = [(sides, geometry.thickness), (levels, geometry.area[0]), (rho, rho[0] / 300), (model.theta.columns, 1)]
+    arrays += [(tracer.columns, 1e-3) for tracer in model.tracers.values() if tracer.data.any()]
     return [(array, scale * np.ones(array.shape[1])) for array, scale in arrays]
 
 

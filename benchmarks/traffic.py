@@ -13,8 +13,8 @@ import numpy as np
 from runs import driver, launch, report
 
 import parrecov as pr
+from parrecov.mesh import halos
 from parrecov.runtime.startup import MPI, PETSc
-from parrecov.spaces import halos
 
 RANKS, STEPS, DX = (1, 2, 4, 8, 16, 32), 4, 200.0
 TILES = {"slice": (40, 25), "3D": (20, 20, 25)}  # each rank's cells

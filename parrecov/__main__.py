@@ -1,5 +1,5 @@
 """`python -m parrecov` is the `parrecov` command."""
 
-from .command import main
+from .commands.command import main
 
 raise SystemExit(main())

@@ -26,7 +26,7 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(autouse=True, scope="session")
 def kernels_keep_their_types():
     """A kernel looks up its arguments' types once. The tests check them again at each place that calls it."""
-    from parrecov.runtime.kernel import Kernel
+    from parrecov.kernels.kernel import Kernel
 
     call, first, counts = Kernel.__call__, {}, collections.Counter()
 

@@ -1,1 +1,1 @@
-"""The distributed base mesh, its extrusion and its geometry. Only this folder knows DMPlex."""
+"""The distributed base mesh, its extrusion, its geometry and its halo exchange."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import InputError
-from ..runtime.files import read_input
+from ..runtime.inputs import read_input
 
 LARGEST_FILE = 2**30  # bytes
 _QUADRILATERAL = 3

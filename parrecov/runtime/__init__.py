@@ -1,1 +1,1 @@
-"""What every other folder stands on: start-up, failure, compiled kernels and timers."""
+"""Starting MPI and PETSc, failing together, and timers."""

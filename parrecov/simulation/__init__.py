@@ -1,1 +1,1 @@
-"""When to stop and what to write."""
+"""The run: its clock, its loop, its progress, and how it stops."""

@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
+from ..files import xdmf
+from ..files.folder import RunFolder, writing
+from ..files.mesh_file import write_mesh_file
+from ..files.series import TimeSeries
+from ..files.snapshots import snapshot_name, write_snapshot
 from ..runtime.errors import on_first_rank
 from ..runtime.timers import timers
 from ..version import MESH_FILE, SNAPSHOTS
-from . import xdmf
 from .clock import Clock
-from .folder import RunFolder, writing
-from .mesh_file import write_mesh_file
 from .model import Model
-from .series import TimeSeries
-from .snapshots import snapshot_name, write_snapshot
 
 PICTURE = "final.png"
 _STEPS_BETWEEN_FLUSHES = 20

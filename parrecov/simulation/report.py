@@ -8,13 +8,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..files.folder import RunFolder
+from ..pictures.sections import Section, nearest_snapshot, read_section
 from ..runtime.console import say
 from ..runtime.errors import InputError, RunError, on_first_rank
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
-from ..sections import Section, nearest_snapshot, read_section
 from ..version import FORMAT_VERSION
-from .folder import RunFolder
 from .summary import library_versions
 
 SUMMARY = "summary.json"
@@ -86,7 +86,7 @@ class Report:
         """Write the PNG file `name`. One rank calls `draw(figure, *arguments)` with a matplotlib Figure."""
 
         def draw_and_save() -> None:
-            from ..plot import new_figure, save  # matplotlib is slow to import.
+            from ..pictures.plot import new_figure, save  # matplotlib is slow to import.
 
             figure = new_figure()
             try:

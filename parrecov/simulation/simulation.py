@@ -9,12 +9,12 @@ from dataclasses import asdict, dataclass
 from fractions import Fraction
 from typing import Any
 
+from ..files.checkpoints import MAY_CHANGE, Checkpoints, require_known_format, require_same_run
+from ..files.folder import writing
 from ..runtime.errors import InputError, RunError, StepTooLong, on_first_rank, require_positive
-from ..runtime.solvers import refuse_unused_options
 from ..runtime.timers import timers
-from .checkpoints import MAY_CHANGE, Checkpoints, require_known_format, require_same_run
+from ..solvers.krylov import refuse_unused_options
 from .clock import Clock
-from .folder import writing
 from .history import PICTURE, History
 from .model import Model
 from .progress import Progress
@@ -117,7 +117,8 @@ class Simulation:
             status = "stopped" if reason else "finished"
             report.save(status)
         summary = self._comm.bcast(report.content(status))
-        self._progress.say(f"{closing_text(summary)}\nresults are in {report.folder.path}")
+        warnings = [f"warning: {text}" for text in self.model.warnings]
+        self._progress.say("\n".join([closing_text(summary), *warnings, f"results are in {report.folder.path}"]))
         if reason:
             self._progress.say(f"stopped by {reason}. To continue, run the same command with --resume.")
             raise SystemExit(EXIT_STOPPED)
@@ -137,7 +138,7 @@ class Simulation:
     def _find_start(self) -> list[str]:
         """Load a checkpoint if the run resumes and there is one. Returns what the user should know."""
         folder, clock = self._report.folder, self._clock
-        self._checkpoints = Checkpoints(folder, self.model, self._parameters)
+        self._checkpoints = Checkpoints(folder, self.model.state, self.model.givens(), self._parameters)
         if not self._resume:
             return []
         notes: list[str] = []
@@ -299,6 +300,6 @@ def _drift(initial: float, latest: float) -> float:
 
 
 def _draw_snapshot(*arguments: Any) -> None:
-    from ..plot import draw_snapshot  # matplotlib is slow to import, and only rank 0 needs it.
+    from ..pictures.plot import draw_snapshot  # matplotlib is slow to import, and only rank 0 needs it.
 
     draw_snapshot(*arguments)

@@ -55,5 +55,4 @@ def closing_text(summary: dict[str, Any]) -> str:
     total = sum(summary["timers"].values())
     for name, seconds in sorted(summary["timers"].items(), key=lambda item: -item[1]):
         lines.append(f"  {name:<14}{seconds:9.2f}{seconds / total:6.0%}")
-    lines += [f"warning: {text}" for text in summary.get("warnings", [])]
     return "\n".join(lines)

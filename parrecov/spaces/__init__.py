@@ -1,1 +1,1 @@
-"""Finite element spaces, their fields, halos and matrices."""
+"""Finite element spaces, their fields, mass matrices and projections."""

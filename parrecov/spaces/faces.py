@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..kernels.kernel import kernel
+from ..kernels.lanes import layers
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..runtime.kernel import kernel
-from ..runtime.lanes import layers
 from .space import function_space
 
 

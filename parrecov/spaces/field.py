@@ -59,14 +59,14 @@ class Field(LocalArray):
     def at_nodes_of(self, space: str) -> list[np.ndarray]:
         """Each component at this rank's `node_positions` of `space`. Not public."""
         if space == self.space.name and space in ("rho", "theta"):
-            return [self.views[0][: self.mesh.columns, None].copy()]
+            return [self.columns[: self.mesh.columns, None].copy()]
         q = self._at_dg1_nodes()
         if space not in ("rho", "theta"):
             return list(q.swapaxes(0, 1).copy())
         parts = [LocalArray(self.mesh, space) for _ in range(q.shape[1])]
         for index, part in enumerate(parts):
             Projection(part.space, "B", part.data).apply(q[:, index : index + 1])
-        return [part.views[0][: self.mesh.columns, None] for part in parts]
+        return [part.columns[: self.mesh.columns, None] for part in parts]
 
     def copy(self) -> "Field":
         """A new field with the same values."""

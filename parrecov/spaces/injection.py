@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from ..kernels.kernel import kernel, part
+from ..kernels.lanes import layers, spread
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
-from ..runtime.kernel import kernel, part
-from ..runtime.lanes import layers, spread
+from .faces import Faces
 from .space import Space
 
 
@@ -48,23 +49,25 @@ def _at_nodes(mesh: Mesh, values: np.ndarray) -> np.ndarray:
 class VelocityAtNodes:
     """The Cartesian components of a velocity in m/s, on all local cells.
 
-    `parts` are the horizontal ones and w as DG1 views, and `w` is also on levels.
+    `horizontal` and `vertical` are DG1 views, and `w` is the latter on levels.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh, cells = mesh, len(mesh.cells)
         self._u = u = np.zeros((cells, mesh.dimension, mesh.corners, mesh.layers))
         self.w = np.zeros((cells, mesh.layers + 1))
-        self.parts = [as_strided(u, (*u.shape[:3], 2, mesh.layers), (*u.strides[:3], 0, 8)), _at_nodes(mesh, self.w)]
+        self.horizontal = as_strided(u, (*u.shape[:3], 2, mesh.layers), (*u.strides[:3], 0, u.itemsize))
+        self.vertical = _at_nodes(mesh, self.w)
 
-    def update(self, side_flux: np.ndarray, level_flux: np.ndarray) -> list[np.ndarray]:
-        _velocity_at_corners(self._mesh.connectivity, self._mesh.geometry, side_flux, level_flux, self._u, self.w)
-        return self.parts
+    def update(self, velocity: Faces) -> None:
+        _velocity_at_corners(self._mesh.connectivity, self._mesh.geometry, *velocity, self._u, self.w)
 
 
 def inject(space: Space, data: np.ndarray) -> np.ndarray:
     """The values of a local array at the nodes of DG1, on all local cells. For a scalar this is a view."""
-    views = space.views(data)
     if space.name == "velocity":
-        return np.concatenate(VelocityAtNodes(space.mesh).update(*views), axis=1)
-    return views[0] if space.name == "dg1" else _at_nodes(space.mesh, views[0])
+        nodes = VelocityAtNodes(space.mesh)
+        nodes.update(Faces(*space.views(data)))
+        return np.concatenate([nodes.horizontal, nodes.vertical], axis=1)
+    (columns,) = space.views(data)
+    return columns if space.name == "dg1" else _at_nodes(space.mesh, columns)

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..kernels.kernel import kernel, part
+from ..kernels.lanes import layers, spread
 from ..mesh.geometry import Geometry, contract
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..runtime.kernel import kernel, part
-from ..runtime.lanes import layers, spread
-from .columns import column_mass
 from .faces import Faces, by_facet, owned_faces, wall_indices
 from .local import LocalArray
 from .slopes import make_flux_moments, upward_part
@@ -33,6 +32,12 @@ def side_mass_matrix(mesh: Mesh) -> Any:
     sides = sparse.csr_matrix((by_cell.ravel(), (rows.ravel(), columns.ravel())))
     sides.eliminate_zeros()
     return sides
+
+
+def column_mass(mesh: Mesh) -> np.ndarray:
+    """The mass matrix of CG1 along a column, as bands (below, own or above, levels)."""
+    below, above = np.pad(mesh.geometry.thickness, (1, 0)), np.pad(mesh.geometry.thickness, (0, 1))
+    return np.array([below / 6, (below + above) / 3, above / 6])
 
 
 def lumped_mass(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +100,7 @@ class Mass:
 
     def times(self, v: LocalArray, drag: np.ndarray = NO_DRAG) -> np.ndarray:
         """The owned values of M v, until the next call. `v` needs fresh ghosts."""
-        mesh, (sides, levels), product = self.mesh, v.views, self._product
+        mesh, (sides, levels), product = self.mesh, v.faces, self._product
         velocity = Faces(sides, upward_part(v) if self.is_sloping else levels)
         _multiply(self._tables, mesh.geometry, drag, velocity, owned_faces(mesh, product.owned))
         if self.is_sloping:

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..runtime.solvers import has_users_method, is_direct, krylov_solver, shell_matrix, solve, use_preconditioner
 from ..runtime.startup import PETSc
-from .columns import Tridiagonal, column_mass
+from ..solvers.krylov import has_users_method, is_direct, krylov_solver, shell_matrix, solve, use_preconditioner
+from ..solvers.schwarz import Schwarz
+from ..solvers.tridiagonal import Tridiagonal
 from .faces import Scale, by_facet, owned_faces, owned_walls
 from .local import LocalArray, refresh
-from .mass import Mass, side_mass_matrix
-from .schwarz import Schwarz
+from .mass import Mass, column_mass, side_mass_matrix
 from .slopes import cell_squeeze
 
 _OVERLAP = 10  # On rectangles, M⁻¹ falls by a factor of 3.7 from each face to the next.

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.arrays import padded_zeros
+from ..kernels.kernel import kernel, part
+from ..kernels.lanes import layers, scratch, spread, unmasked
 from ..mesh.connectivity import Connectivity, on_side
 from ..mesh.geometry import Geometry
+from ..mesh.halos import add_to_owners
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..runtime.arrays import padded_zeros
-from ..runtime.kernel import kernel, part
-from ..runtime.lanes import layers, scratch, spread, unmasked
-from .columns import Tridiagonal, column_mass
-from .halos import add_to_owners
-from .mass import Mass, side_moments
+from ..solvers.tridiagonal import Tridiagonal
+from .mass import Mass, column_mass, side_moments
 from .mass_solver import MassSolver
 from .space import Space
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.kernel import kernel
+from ..kernels.lanes import layers, spread
 from ..mesh.connectivity import Connectivity, side_corners
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..runtime.kernel import kernel
-from ..runtime.lanes import layers, spread
 from .local import LocalArray, refresh
 
 
@@ -62,29 +62,32 @@ def _add_transposed_climb(mesh: Connectivity, slopes: _Slopes, sides: np.ndarray
 
 def upward_part(fluxes: LocalArray) -> np.ndarray:
     """What the velocity of `fluxes`, whose ghosts must be fresh, holds on its levels."""
-    mesh, (sides, levels) = fluxes.mesh, fluxes.views
+    mesh, (sides, levels) = fluxes.mesh, fluxes.faces
     if mesh.has_terrain:
         levels = levels * cell_squeeze(mesh)[:, None]
         _add_climb(mesh.connectivity, _slopes(mesh), 1.0, sides, levels)
     return levels
 
 
-def make_velocity(fluxes: LocalArray) -> None:
-    """Turn fluxes with fresh ghosts into a velocity, in place."""
-    if fluxes.mesh.has_terrain:
-        fluxes.views[1][:] = upward_part(fluxes)
+def find_velocity(fluxes: LocalArray, out: LocalArray) -> None:
+    """Set `out` to the velocity that has those `fluxes`, whose ghosts must be fresh."""
+    out.faces.sides[:] = fluxes.faces.sides
+    out.faces.levels[:] = upward_part(fluxes)
 
 
-def make_fluxes(velocity: LocalArray) -> None:
-    """Turn a velocity with fresh ghosts into fluxes, in place."""
+def find_fluxes(velocity: LocalArray, out: LocalArray) -> None:
+    """Set `out` to the fluxes of `velocity`, whose ghosts must be fresh."""
+    out.data[:] = velocity.data
     if (mesh := velocity.mesh).has_terrain:
-        _add_climb(mesh.connectivity, _slopes(mesh), -1.0, *velocity.views)
-        velocity.views[1] /= cell_squeeze(mesh)[:, None]
+        sides, levels = out.faces
+        _add_climb(mesh.connectivity, _slopes(mesh), -1.0, sides, levels)
+        levels /= cell_squeeze(mesh)[:, None]
 
 
 def make_flux_moments(moments: LocalArray) -> None:
     """Turn owned integrals against a velocity's basis into those against the fluxes', in place. Collective."""
     if (mesh := moments.mesh).has_terrain:
         refresh(moments)
-        _add_transposed_climb(mesh.connectivity, _slopes(mesh), *moments.views)
-        moments.views[1] *= cell_squeeze(mesh)[:, None]
+        sides, levels = moments.faces
+        _add_transposed_climb(mesh.connectivity, _slopes(mesh), sides, levels)
+        levels *= cell_squeeze(mesh)[:, None]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..mesh.halos import NO_TIES, Halo, exchange, tie_ghosts
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..mesh.plex import Points
 from ..runtime.startup import MPI, PETSc
-from .halos import NO_TIES, Halo, exchange, tie_ghosts
 
 Block = tuple[Points, tuple[int, ...]]
 

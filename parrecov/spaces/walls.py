@@ -31,7 +31,7 @@ class ConfinedVelocity(Field):
         self.data[wall_indices(self.mesh)] = 0
         if self.mesh.has_terrain:
             refresh(self, near=True)
-            self.views[1][:, 0] = upward_part(self)[:, 0]
+            self.faces.levels[:, 0] = upward_part(self)[:, 0]
 
     @contextlib.contextmanager
     def as_assigned(self) -> Iterator[None]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.kernel import kernel, part
+from ..kernels.lanes import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import kernel, part
-from ..runtime.lanes import layers
 from ..spaces.faces import Faces
 from ..spaces.local import LocalArray
 
@@ -34,7 +34,7 @@ def _add_convergence(
 
 def add_convergence(rho: np.ndarray, wind: LocalArray, dt: float, out: np.ndarray) -> None:
     """out -= Δt ∇·(ρ wind), in the columns that `out` has. `rho` is (cells, layers), or one row for all."""
-    _add_convergence(wind.mesh.connectivity, wind.mesh.geometry, rho, Faces(*wind.views), dt, out)
+    _add_convergence(wind.mesh.connectivity, wind.mesh.geometry, rho, wind.faces, dt, out)
 
 
 @kernel
@@ -49,4 +49,4 @@ def _compress(mesh: Connectivity, geometry: Geometry, v: Faces, dt: float, rho: 
 
 def compress(rho: np.ndarray, wind: LocalArray, dt: float) -> None:
     """ρ ← ρ (1 - Δt ∇·wind), in the columns that `rho` has."""
-    _compress(wind.mesh.connectivity, wind.mesh.geometry, Faces(*wind.views), dt, rho)
+    _compress(wind.mesh.connectivity, wind.mesh.geometry, wind.faces, dt, rho)

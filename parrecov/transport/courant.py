@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.kernel import kernel
+from ..kernels.lanes import larger, layers, spread
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
-from ..runtime.kernel import kernel
-from ..runtime.lanes import larger, layers, spread
 from ..runtime.startup import MPI
 from ..spaces.faces import Faces
 from ..spaces.local import LocalArray
@@ -51,7 +51,7 @@ def _largest_in_each_layer(mesh: Connectivity, geometry: Geometry, wind: Faces, 
 
 def courant_rates(wind: LocalArray) -> CourantRates:
     """Of a wind given by its fluxes, whose ghosts must be fresh. Collective."""
-    mesh, (side_flux, level_flux) = wind.mesh, wind.views
+    mesh, (side_flux, level_flux) = wind.mesh, wind.faces
     by_layer = np.zeros((3, mesh.layers))
     _largest_in_each_layer(mesh.connectivity, mesh.geometry, Faces(side_flux, level_flux[: mesh.columns]), by_layer)
     rates = (by_layer / mesh.geometry.thickness).max(axis=1)

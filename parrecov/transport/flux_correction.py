@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.kernel import kernel
+from ..kernels.lanes import larger, layers, scratch, smaller, spread
 from ..mesh.connectivity import Connectivity
-from ..runtime.kernel import kernel
-from ..runtime.lanes import larger, layers, scratch, smaller, spread
 from .stencils import Stencils
 
 # These keep rounding errors from carrying q past a bound, such as below zero.

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.kernel import part
+from ..kernels.lanes import layers, scratch, spread
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import part
-from ..runtime.lanes import layers, scratch, spread
 
 
 class Source(NamedTuple):

@@ -8,10 +8,10 @@ step, and when lifting θ limits only the slope along each level. With no flow i
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from ..kernels.kernel import kernel
+from ..kernels.lanes import larger, layers, scratch, smaller, spread
 from ..mesh.connectivity import Connectivity
 from ..mesh.mesh import Mesh
-from ..runtime.kernel import kernel
-from ..runtime.lanes import larger, layers, scratch, smaller, spread
 from .stencils import Stencils, stencils
 
 _ROUNDING = 1e-15  # relative to the bounds

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.kernel import kernel, part
+from ..kernels.lanes import larger, layers, spread
 from ..mesh.connectivity import Connectivity
-from ..runtime.kernel import kernel, part
-from ..runtime.lanes import larger, layers, spread
 from ..spaces.injection import inject
 from ..spaces.local import LocalArray
 from .upwind import Motion
@@ -69,4 +69,4 @@ def add_centred_crossings(rho: LocalArray, wind: LocalArray, dt: float, out: Cro
     """Add what `wind` carries in `dt` seconds, with the mean of `rho` on a face's two sides. Both need fresh ghosts."""
     mesh = rho.mesh
     cells = np.arange(len(mesh.cells), dtype=np.uint32)
-    _add_centred(mesh.connectivity, Motion(dt, *wind.views), inject(rho.space, rho.data), cells, out)
+    _add_centred(mesh.connectivity, Motion(dt, *wind.faces), inject(rho.space, rho.data), cells, out)

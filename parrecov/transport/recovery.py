@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..kernels.kernel import kernel
+from ..kernels.lanes import layers, spread
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import contract, unit_corners
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..runtime.kernel import kernel
-from ..runtime.lanes import layers, spread
 from .stencils import Stencils, stencils
 
 

@@ -6,8 +6,8 @@ only in a narrow front that crosses the mesh and stays in cache. The rim that ot
 
 import numpy as np
 
+from ..mesh.halos import Halo, tie_ghosts
 from ..mesh.mesh import Mesh, once_per_mesh
-from ..spaces.halos import Halo, tie_ghosts
 
 LIFT, LAST_STAGE, PROJECTION = 0, 3, 4  # The kinds of task; 1 to 3 are the Runge-Kutta stages.
 _FRONT = 600  # cells across the front, so that it fits in half a megabyte

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.arrays import padded_zeros
+from ..kernels.kernel import kernel, part
+from ..kernels.lanes import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.arrays import padded_zeros
-from ..runtime.kernel import kernel, part
-from ..runtime.lanes import layers
+from ..mesh.halos import exchange
+from ..mesh.mesh import Mesh
 from ..spaces.field import Field
-from ..spaces.halos import exchange
 from ..spaces.injection import VelocityAtNodes, inject
 from ..spaces.local import LocalArray, refresh
 from ..spaces.projection import Target, project
@@ -93,37 +94,55 @@ def _sweep(
                 _add_tendency(tendency, cell, weight * motion.dt, out)
 
 
+class _Recovery(NamedTuple):
+    """The arguments of R, for one component or for the horizontal ones together."""
+
+    injected: np.ndarray  # I q, as a view that follows the field
+    recovered: np.ndarray  # R q
+    has_end_nodes: bool
+
+    @staticmethod
+    def of(mesh: Mesh, injected: np.ndarray, *, has_end_nodes: bool) -> "_Recovery":
+        return _Recovery(injected, np.zeros((len(mesh.vertices), injected.shape[1], mesh.layers + 1)), has_end_nodes)
+
+
 class _Member:
     """A field's components, as they are lifted."""
 
     def __init__(self, transported: Transported) -> None:
         self.settings, field = transported, transported.field
-        mesh, name = field.mesh, field.space.name
-        self.limiter = Limiter(mesh, name, as_in_paper=transported.limiter == "paper") if transported.limiter else None
+        mesh, space = field.mesh, field.space.name
+        self.limiter = Limiter(mesh, space, as_in_paper=transported.limiter == "paper") if transported.limiter else None
         stages, keep_last = (_SSPRK3, 1.0) if self.limiter else (_HORNER, 0.0)
         self.rule = _Rule(stages, _FIRST_FLUX_STAGE[transported.form], keep_last)
-        self._velocity = VelocityAtNodes(mesh) if name == "velocity" else None
-        self._injected = self._velocity.parts if self._velocity else [inject(field.space, field.data)]
-        vertices = len(mesh.vertices) * (name != "dg1")
-        self._recovered = [np.zeros((vertices, q.shape[1], mesh.layers + 1)) for q in self._injected]
-        q, nodes = field.views[0], _NO_NODES
-        if name == "dg1":
-            q, nodes = np.zeros((0, 0)), q
-        self.sources = [Source(q, bool(self._velocity), self._recovered[0], 0, nodes)]
+        self._velocity = VelocityAtNodes(mesh) if space == "velocity" else None
         if self._velocity:
-            self.sources = [self.sources[0]._replace(component=axis) for axis in range(mesh.dimension)]
-            self.sources.append(Source(self._velocity.w, False, self._recovered[1], 0, nodes))
+            horizontal = _Recovery.of(mesh, self._velocity.horizontal, has_end_nodes=False)
+            vertical = _Recovery.of(mesh, self._velocity.vertical, has_end_nodes=True)
+            self._recoveries = [horizontal, vertical]
+            self.sources = [
+                *(
+                    Source(field.faces.sides, True, horizontal.recovered, axis, _NO_NODES)
+                    for axis in mesh.connectivity.axes
+                ),
+                Source(self._velocity.w, False, vertical.recovered, 0, _NO_NODES),
+            ]
+        elif space == "dg1":
+            self._recoveries = []
+            self.sources = [Source(np.zeros((0, 0)), False, np.zeros((0, 0, 0)), 0, field.columns)]
+        else:
+            scalar = _Recovery.of(mesh, inject(field.space, field.data), has_end_nodes=space == "theta")
+            self._recoveries = [scalar]
+            self.sources = [Source(field.columns, False, scalar.recovered, 0, _NO_NODES)]
 
     def recover(self) -> None:
         field = self.settings.field
         if self._velocity:
-            self._velocity.update(*field.views)
+            self._velocity.update(field.faces)
         if self.limiter:
-            self.limiter.begin(self._injected[0])
-        for q, out in zip(self._injected, self._recovered, strict=True):
-            if len(out):
-                has_end_nodes = field.space.name != "rho" and q is self._injected[-1]
-                recover(field.mesh, q, out, self.settings.wall_recovery, has_end_nodes=has_end_nodes)
+            self.limiter.begin(inject(field.space, field.data))
+        for injected, recovered, has_end_nodes in self._recoveries:
+            recover(field.mesh, injected, recovered, self.settings.wall_recovery, has_end_nodes=has_end_nodes)
 
 
 class RecoveredScheme:
@@ -162,7 +181,7 @@ class RecoveredScheme:
         cell, as (columns, 2, layers).
         """
         for phase in range(len(self._schedule.phases)):
-            self._run(phase, Motion(dt, *wind.views), targets, crossings or _NO_CROSSINGS, tendencies or {})
+            self._run(phase, Motion(dt, *wind.faces), targets, crossings or _NO_CROSSINGS, tendencies or {})
 
     def lift(self) -> np.ndarray:
         """J alone, on the owned cells, for a scheme that is `whole`. Collective."""

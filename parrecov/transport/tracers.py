@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..mesh.halos import exchange
 from ..mesh.mesh import Mesh
 from ..runtime.errors import RunError, require_choice
 from ..runtime.memory import require_memory
@@ -19,7 +20,6 @@ from ..runtime.ranges import greatest, ranges
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..spaces.field import Field, volume_weights
-from ..spaces.halos import exchange
 from ..spaces.local import LocalArray
 from ..spaces.space import function_space
 from .flux_correction import Flow, Rows, correct, find_excess, find_room, survey
@@ -63,7 +63,7 @@ class _Bundle:
         """The first `count` tracers after `flows`, on the owned columns, until the next call."""
         mesh, tables, q, vertices = self._mesh, self._mesh.connectivity, self._q[:, :count], self._vertices[:, :count]
         for index, field in enumerate(self.fields[:count]):
-            q[:, index] = field.views[0]
+            q[:, index] = field.columns
         for flow in flows:
             exchange([(self._spaces[0].halo, self._q)])
             survey(stencils(mesh, True), stencils(mesh, False), q, vertices)
@@ -101,7 +101,7 @@ class Tracers:
         return field
 
     def _masses(self, rho: LocalArray) -> np.ndarray:
-        return rho.views[0][: self._mesh.columns] * volume_weights(self._mesh, "rho")
+        return rho.owned_columns * volume_weights(self._mesh, "rho")
 
     def begin(self) -> None:
         """Note the density at the start of a step."""
@@ -120,7 +120,7 @@ class Tracers:
             for space, bundle in self._bundles.items():
                 results = bundle.moved(self._flows(space, self._rho), len(bundle.fields))
                 for field, result in zip(bundle.fields, results, strict=True):
-                    field.views[0][: self._mesh.columns] = result
+                    field.owned_columns = result
 
     def preview(self, space: str, count: int, rho: LocalArray) -> list[np.ndarray]:
         """What `move` would make of the first `count` tracers in `space`, if `flux` had led to the density `rho`.

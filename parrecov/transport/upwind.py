@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.kernel import part
+from ..kernels.lanes import larger, layers, scratch, spread, unmasked
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.kernel import part
-from ..runtime.lanes import larger, layers, scratch, spread, unmasked
 
 
 class Motion(NamedTuple):

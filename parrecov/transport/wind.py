@@ -15,7 +15,7 @@ from ..spaces.faces import normal_speeds, owned_walls
 from ..spaces.field import Field, require_same_mesh
 from ..spaces.local import LocalArray, refresh
 from ..spaces.sampling import sample
-from ..spaces.slopes import make_fluxes
+from ..spaces.slopes import find_fluxes
 from .courant import courant_rates
 
 _LEAK = 1e-9  # Flow through a wall up to this share of the greatest speed is rounding error.
@@ -95,10 +95,8 @@ class Wind:
         return sample(self.mesh, function, points, what + f" at t = {time:g} s" * self._has_time, components)
 
     def _copy_field(self, time: float) -> None:
-        self._fluxes.owned[:] = self._function.owned
-        if self.mesh.has_terrain:
-            refresh(self._fluxes)
-            make_fluxes(self._fluxes)
+        refresh(self._function)
+        find_fluxes(self._function, self._fluxes)
 
     def _prepare_velocity(self) -> None:
         """Integrals over the faces, by two Gauss points along each direction of one."""
@@ -116,7 +114,7 @@ class Wind:
         on_levels = mesh.positions(xi, mesh.levels) if mesh.extruded else ()
         areas = (weights * jacobians(mesh.coordinates[: mesh.columns], xi)[1])[..., None]
         slopes, components = np.moveaxis(_ground_slopes(mesh, xi), 2, 0)[..., None], len(mesh.coordinate_names)
-        side_flux, level_flux = self._fluxes.views
+        side_flux, level_flux = self._fluxes.faces
 
         def fill(time: float) -> None:
             velocity = self._sample(on_sides, time, "the wind", components)
@@ -133,7 +131,7 @@ class Wind:
     def _prepare_stream_function(self) -> None:
         """Differences of ψ between the ends of each face."""
         mesh, what = self.mesh, "the stream function"
-        side_flux, level_flux = self._fluxes.views
+        side_flux, level_flux = self._fluxes.faces
         corners = mesh.positions(unit_corners(mesh.dimension), mesh.levels if mesh.dimension == 1 else mesh.heights)
         if mesh.dimension == 1:
             ends = self._on_facets(unit_corners(0), mesh.levels)
@@ -164,7 +162,7 @@ class Wind:
         """Check that the fluxes (columns, sides, layers) that each cell sees are those of its facets."""
         mesh = self.mesh
         refresh(self._fluxes)
-        gap = by_side - self._fluxes.views[0][mesh.connectivity.facets[: mesh.columns]]
+        gap = by_side - self._fluxes.faces.sides[mesh.connectivity.facets[: mesh.columns]]
         greatest = np.array([np.abs(gap).max(), np.abs(by_side).max(), np.abs(self._fluxes.owned).max()])
         mesh.comm.Allreduce(MPI.IN_PLACE, greatest, MPI.MAX)
         if greatest[0] > _LEAK * greatest.max():

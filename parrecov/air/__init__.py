@@ -1,0 +1,1 @@
+"""Thermodynamics, backgrounds, soundings and hydrostatic balance."""

@@ -1,0 +1,1 @@
+"""The drivers' flags, and the `parrecov` command."""

@@ -1,0 +1,104 @@
+"""The `parrecov` command: run a case from drivers/, draw or compare runs, or check the installation."""
+
+import ast
+import json
+import runpy
+import sys
+from pathlib import Path
+
+from ..runtime.launcher import launcher_rank
+from ..version import FORMAT_VERSION, SNAPSHOTS, __version__
+from .doctor import examine
+
+_TOOLS = {
+    "plot DIR": "Draw the pictures and an animation of a finished or running job, in DIR/plots.",
+    "scaling DIR...": "Print a CSV table of the time per step and parallel efficiency of finished runs.",
+    "doctor": "Check the installation, and name the fix for what is wrong.",
+}
+
+
+def _cases() -> dict[str, Path]:
+    """A wheel holds drivers/ inside the package, and a checkout beside it."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "drivers" if (package / "drivers").is_dir() else package.parent / "drivers"
+    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+
+
+def _usage() -> str:
+    cases = {name: ast.get_docstring(ast.parse(path.read_bytes())) or name for name, path in _cases().items()}
+    lines = [
+        f"  {name:<16}{text.splitlines()[0].partition(':')[0].rstrip('.')}." for name, text in (cases | _TOOLS).items()
+    ]
+    return "\n".join(["usage: [mpiexec -n N] parrecov COMMAND [--help]", "", *lines])
+
+
+def _plot(folder: Path) -> str:
+    """Draw what `folder` holds. Returns what is wrong, if anything."""
+    import h5py
+
+    from ..pictures import plot
+
+    snapshots, series = sorted(folder.glob(SNAPSHOTS)), folder / "timeseries.csv"
+    if not snapshots and not series.exists():
+        return f"'{folder}' holds no snapshots and no time series. Name the --output folder of a run."
+    pictures = folder / "plots"  # The run never writes here, so a running job is undisturbed.
+    try:
+        for snapshot in snapshots:
+            with h5py.File(snapshot, "r", locking=False) as file:
+                if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                    return f"'{snapshot}' has the newer format version {version}. Upgrade parrecov."
+        pictures.mkdir(exist_ok=True)
+        if series.exists():
+            plot.draw_series(figure := plot.new_figure(), series)
+            plot.save(figure, pictures / "timeseries.png")
+        if snapshots:
+            plot.draw_snapshot(figure := plot.new_figure(), snapshots[-1])
+            plot.save(figure, pictures / "latest.png")
+            plot.animate(snapshots, pictures / "animation.gif")
+    except (OSError, KeyError, ValueError) as error:
+        return f"cannot draw '{folder}': {error}. Check that its files are whole, and that you may write to it."
+    print(f"pictures are in {pictures}")
+    return ""
+
+
+def _scaling(folders: list[Path]) -> str:
+    """Print the table. Returns what is wrong, if anything."""
+    runs = []
+    for folder in folders:
+        try:
+            summary = json.loads((folder / "summary.json").read_text())
+            runs.append((summary["ranks"], summary["cells"], float(summary["seconds_per_step"])))
+        except (OSError, KeyError, TypeError, ValueError):
+            return f"'{folder}' holds no timed run. Name the --output folders of finished runs."
+    costs = [ranks * seconds / cells for ranks, cells, seconds in sorted(runs)]
+    print("ranks,cells,seconds_per_step,efficiency,format_version")
+    for (ranks, cells, seconds), cost in zip(sorted(runs), costs, strict=True):
+        print(f"{ranks},{cells},{seconds:.4g},{costs[0] / cost:.2f},{FORMAT_VERSION}")
+    return ""
+
+
+def main() -> int:
+    """Returns the exit code."""
+    name, *arguments = sys.argv[1:] or ["--help"]
+    if name in _cases():
+        sys.argv = [str(_cases()[name]), *arguments]
+        runpy.run_path(sys.argv[0], run_name="__main__")
+        return 0
+    if launcher_rank() > 0:  # All else is work for one process.
+        return 0
+    fault = ""
+    if name == "--version":
+        print(f"parrecov {__version__}")
+    elif {name, *arguments} & {"-h", "--help"}:
+        print(_usage())
+    elif name == "doctor" and not arguments:
+        return examine()
+    elif name == "plot" and len(arguments) == 1:
+        fault = _plot(Path(arguments[0]))
+    elif name == "scaling" and arguments:
+        fault = _scaling([Path(argument) for argument in arguments])
+    else:
+        fault = f"'{' '.join(sys.argv[1:])}' is no command of parrecov.\n{_usage()}"
+    if fault:
+        print(f"error: {fault}", file=sys.stderr)
+    return 2 * bool(fault)

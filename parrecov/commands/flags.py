@@ -1,0 +1,199 @@
+"""The flags that drivers share."""
+
+import argparse
+import difflib
+import functools
+import math
+import re
+import sys
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL
+from ..mesh.boxes import box_mesh, slice_mesh
+from ..mesh.mesh import Mesh
+from ..mesh.unstructured import gmsh_mesh
+from ..runtime.errors import InputError
+from ..runtime.startup import MPI, split_arguments
+
+
+def positive(text: str) -> float:
+    """An argparse type: a finite number above zero."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a finite number above zero, not '{text}'")
+    return value
+
+
+def count(text: str) -> int:
+    """An argparse type: a whole number of at least one."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not '{text}'")
+    return int(text)
+
+
+def walltime(text: str) -> float:
+    """An argparse type: seconds, from any of Slurm's ways to write a time limit."""
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text)
+    parts = [int(part) for part in match[2].split(":")] if match else []
+    days = int(match[1]) if match and match[1] else 0
+    units = (3600, 60, 1) if (match and match[1]) or len(parts) == 3 else (60, 1)
+    if not (seconds := 86400 * days + sum(part * unit for part, unit in zip(parts, units, strict=False))):
+        raise argparse.ArgumentTypeError(
+            f"must be a time above zero, as MM, MM:SS, HH:MM:SS, D-HH, D-HH:MM or D-HH:MM:SS, not '{text}'"
+        )
+    return float(seconds)
+
+
+class Parser(argparse.ArgumentParser):
+    """An ArgumentParser for any number of ranks, with the flags that all drivers share.
+
+    The result of `parse_args` also has the dictionaries `report` and `simulation`, of arguments for
+    `Report` and `Simulation`. A driver that has no `steps` in time gets no flags for checkpoints.
+    The argument types `Parser.positive` and `Parser.count` check numbers.
+    """
+
+    positive, count = staticmethod(positive), staticmethod(count)
+
+    def __init__(self, description: str | None, *, steps: bool = True) -> None:
+        epilog = "Options with one dash and an underscore, such as -si_ksp_view, go to PETSc."
+        super().__init__(description=description, epilog=epilog, allow_abbrev=False)
+        add = self.add_argument_group("output").add_argument
+        add("--output", metavar="DIR", help="folder for the results (default: a new one under out/)")
+        add("--overwrite", action="store_true", help="replace a run that DIR already holds")
+        add("--no-plot", action="store_true", help="draw no pictures")
+        if steps:
+            add = self.add_argument_group("batch jobs").add_argument
+            every = "model time between checkpoints (default: only at the end, or when stopped)"
+            add("--checkpoint-every", type=positive, metavar="SECONDS", help=every)
+            add("--resume", action="store_true", help="continue from DIR's newest sound checkpoint, if there is one")
+            limit = "checkpoint and stop within this time, written as for Slurm: MM, MM:SS, HH:MM:SS, D-HH[:MM[:SS]]"
+            add("--walltime", type=walltime, metavar="TIME", help=limit + " (default: no limit)")
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        arguments = split_arguments(sys.argv[1:] if args is None else list(args))[1]
+        flags, unknown = self.parse_known_args(arguments, namespace)
+        if unknown:
+            known = [name for action in self._actions for name in action.option_strings]
+            guess = difflib.get_close_matches(unknown[0].partition("=")[0], known, n=1)
+            self.error(f"unknown argument '{unknown[0]}'" + (f"; did you mean {guess[0]}?" if guess else ""))
+        flags.report = {"output": flags.output, "overwrite": flags.overwrite, "plot": not flags.no_plot}
+        batch = {name: getattr(flags, name) for name in ("checkpoint_every", "resume", "walltime") if name in flags}
+        flags.simulation = flags.report | batch
+        return flags
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}{'' if message.endswith('?') else '.'} See --help.")
+
+    def print_help(self, file: Any = None) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            super().print_help(file)
+
+
+def _round_step(dt: float) -> float:
+    """The largest step up to `dt` of those that divide round numbers of seconds."""
+    exponent = math.floor(math.log10(dt) + 1e-9)
+    steps = (float(f"{digits}e{exponent}") for digits in (1, 1.25, 2, 2.5, 4, 5))
+    return max(step for step in steps if step <= dt * (1 + 1e-8))
+
+
+class CaseParser(Parser):
+    """The flags of a case in a slice of `width` × `height` (m). Add your own with `add_argument`.
+
+    The other arguments are the defaults: `dx` and `dz` in m, and `dt` (the step that suits them), `tmax` and
+    `output_every` in s. A case that is `three_dimensional` also gets flags for boxes and Gmsh meshes, and one
+    that is not `euler` gets none for the solver. The result of `parse_args` has the dictionaries `model` and
+    `simulation`, of arguments for `CompressibleEuler` and `Simulation`, and `make_mesh(levels=, terrain=)`.
+    """
+
+    def __init__(
+        self,
+        description: str | None,
+        *,
+        width: float,
+        height: float,
+        dx: float,
+        dt: float,
+        tmax: float,
+        output_every: float,
+        dz: float | None = None,
+        three_dimensional: bool = False,
+        euler: bool = True,
+    ) -> None:
+        super().__init__(description)
+        self._width, self._height, self._dx, self._dz, self._dt = width, height, dx, dz or dx, dt
+        add = self.add_argument
+        size = f"width of a cell, which is {dz / dx:g} times as high" if dz else "width and height of a cell"
+        add("--dx", type=positive, metavar="METRES", help=f"{size} (default: {dx:g} m)")
+        add("--nx", type=count, help="number of columns along x; with --nz, in place of --dx")
+        add("--nz", type=count, help="number of layers; with --nx, in place of --dx")
+        add("--walls", action="store_true", help="rigid side walls (default: periodic)")
+        if three_dimensional:
+            add("--ny", type=count, help="number of columns along y, each as deep as it is wide (default: a slice)")
+            add("--mesh", metavar="FILE", help="a Gmsh mesh for the ground plan; --dx or --nz then sets the layers")
+        add("--dt", type=positive, metavar="SECONDS", help=f"time step (default: {dt:g} s per {dx:g} m of cell size)")
+        follows = "follow the flow at this Courant number, in steps of up to --dt, then by default 10 times as long"
+        add("--cfl", type=positive, metavar="C", help=follows)
+        seconds: dict[str, Any] = {"type": positive, "metavar": "SECONDS"}
+        add("--tmax", default=tmax, help="model time at the end (default: %(default).10g s)", **seconds)
+        every = "model time between snapshots (default: %(default)g s)"
+        add("--output-every", default=output_every, help=every, **seconds)
+        if euler:
+            tolerance = "tolerance of the linear solves, relative to a step's first residual (default: %(default)g)"
+            add("--solver-rtol", type=positive, default=DEFAULT_SOLVER_RTOL, metavar="RATIO", help=tolerance)
+            add("--outer", type=count, default=2, metavar="N", help="transport iterations in a step (default: 2)")
+            add("--inner", type=count, default=2, metavar="N", help="solves in each outer iteration (default: 2)")
+            alpha = "weight of the new time, from 0.5 to 1; above 0.5 it damps sound (default: 0.5; over terrain 0.52)"
+            add("--off-centring", type=positive, metavar="ALPHA", help=alpha)
+            paper = "iterate exactly as in the paper, which is unstable in a steady wind"
+            add("--paper-iteration", action="store_true", default=argparse.SUPPRESS, help=paper)
+
+    def _cells(self, flags: argparse.Namespace) -> tuple[int, int]:
+        if flags.nx or flags.nz:
+            if flags.dx or not (flags.nz and (flags.nx or flags.mesh)):
+                self.error("give either --dx, or both --nx and --nz")
+            return flags.nx or 1, flags.nz
+        dx = flags.dx or self._dx
+        ratios = [min(length / dx, 1e18) for length in (self._width, self._height * self._dx / self._dz)]
+        nx, nz = (max(round(ratio), 1) for ratio in ratios)
+        if not (math.isclose(ratios[0], nx) and math.isclose(ratios[1], nz)):
+            self.error(
+                f"--dx {dx:g} does not divide the domain of {self._width:g} m by {self._height:g} m. "
+                f"Choose a size that does, or give --nx {nx} --nz {nz}"
+            )
+        return nx, nz
+
+    def _step(self, flags: argparse.Namespace, dx: float, nz: int) -> float:
+        refinement = min(dx / self._dx, self._height / nz / self._dz)
+        usual = self._dt if math.isclose(refinement, 1) else _round_step(self._dt * refinement)
+        return flags.dt or usual * (10 if flags.cfl else 1)
+
+    def _read_mesh(self, flags: argparse.Namespace, nz: int, **options: Any) -> Mesh:
+        """The default step is known only now, from the file's narrowest cell."""
+        mesh = gmsh_mesh(flags.mesh, self._height, nz, **options)
+        widths = mesh.geometry.area[:, None] / np.linalg.norm(mesh.geometry.normals, axis=2)
+        flags.simulation["dt"] = self._step(flags, mesh.comm.allreduce(float(widths.min()), MPI.MIN), nz)
+        return mesh
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        flags = super().parse_args(args, namespace)
+        flags.ny, flags.mesh = getattr(flags, "ny", None), getattr(flags, "mesh", None)
+        if flags.mesh is not None and (flags.nx or flags.ny):
+            self.error("--mesh gives the columns, so leave out --nx and --ny")
+        (nx, nz), width, height = self._cells(flags), self._width, self._height
+        if flags.mesh is not None:
+            flags.make_mesh = functools.partial(self._read_mesh, flags, nz)
+        elif flags.ny:
+            depth = width * flags.ny / nx
+            flags.make_mesh = functools.partial(box_mesh, width, depth, height, nx, flags.ny, nz, walls=flags.walls)
+        else:
+            flags.make_mesh = functools.partial(slice_mesh, width, height, nx, nz, walls=flags.walls)
+        dt = self._step(flags, width / nx, nz)
+        names = "outer", "inner", "off_centring", "solver_rtol", "paper_iteration"
+        flags.model = {name: getattr(flags, name) for name in names if name in flags}
+        flags.simulation |= {"dt": dt, "cfl": flags.cfl, "stop_time": flags.tmax, "output_every": flags.output_every}
+        return flags

@@ -1,0 +1,141 @@
+"""The Helmholtz problem that is left for the pressure when the velocity is eliminated.
+
+On level ground it separates: each vertical mode obeys an equation of its own on the base mesh. Solving
+those is as quick for thin cells as for square ones. Over terrain the modes are those of a mean column.
+"""
+
+import functools
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..air.thermodynamics import C_P, cell_mean
+from ..kernels.products import Panels
+from ..mesh.mesh import Mesh
+from ..runtime.ranges import greatest
+from ..solvers.matrices import assemble
+from ..solvers.schwarz import Schwarz
+from ..spaces.faces import by_facet, facet_difference
+from ..spaces.mass import lumped_mass
+from ..spaces.slopes import cell_squeeze
+from ..spaces.space import function_space
+from .linearisation import Linearisation
+
+
+def _horizontal_operator(mesh: Mesh) -> tuple[Any, Any]:
+    """Symmetric K and N on the local columns, such that N⁻¹K is nearly Dᵀ M⁻¹ D, each side over √area.
+
+    Along a uniform line of cells, M is its lumped form times 1 - g/6, with g minus the second difference.
+    On a grid N is the product of those factors, and the result is exact. On other meshes M is lumped.
+    """
+    difference, identity = facet_difference(mesh), sparse.identity(len(mesh.cells))
+    gradient = sparse.diags(lumped_mass(mesh)[0] ** -0.5) @ difference @ sparse.diags(mesh.geometry.area**-0.5)
+    if not mesh.grid:
+        return gradient.T @ gradient, identity
+    facet_axis = by_facet(mesh, np.indices(mesh.walls.shape)[1] // 2)
+    axes = [facet_axis == axis for axis in range(mesh.dimension)]
+    factors = [identity - difference[along].T @ difference[along] / 6 for along in axes]
+    others = factors[::-1] if mesh.dimension == 2 else [identity]
+    K: Any = sum(gradient[along].T @ gradient[along] @ other for along, other in zip(axes, others, strict=True))
+    return (K + K.T) / 2, functools.reduce(operator.matmul, factors)
+
+
+def _real_modes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvalues, eigenvectors and their inverse, for a matrix that is nearly symmetric."""
+    values, vectors = linalg.eig(matrix)
+    vectors = np.where(values.imag < 0, vectors.imag, vectors.real)  # Two close eigenvalues may turn into a pair.
+    order = np.argsort(values.real)
+    values, vectors = values[order], vectors[:, order]
+    return values.real, vectors, linalg.inv(vectors)
+
+
+class VerticalModes:
+    """Nearly the inverse of the Schur complement, for the pressure as `linear.compression` measures it. Collective."""
+
+    def __init__(self, linear: Linearisation) -> None:
+        self._linear, mesh = linear, linear.mesh
+        self._K, self._N = _horizontal_operator(mesh)
+        self._steepest = greatest(mesh.comm, self._K.diagonal()[: mesh.columns].max())
+        self.tolerance: float | None = None  # for the norm of the residual; with none, the result is linear
+        self._overlap, self._amplitudes = -1, np.zeros((mesh.columns, mesh.layers))
+        self._rho, self._theta = linear.mean(linear.rho), linear.mean(linear.cell_theta)
+        self._stiffness, self._loaded = linear.mean(linear.stiffness), linear.mean(linear.loaded_theta)
+        # Over terrain, a column's equation is brought near to the mean one by factors on either side.
+        heat = (linear.rho * linear.cell_theta)[: mesh.columns] / (self._rho * self._theta)
+        self._before = heat / np.average(heat, axis=1, weights=self._rho * mesh.geometry.thickness)[:, None]
+        self._after = self._stiffness / linear.stiffness[: mesh.columns]
+
+    def _vertical_operator(self, bands: np.ndarray) -> np.ndarray:
+        """The expansion by the w that a pressure drives in the mean column, over τ²; shape (layers, layers)."""
+        mesh, stiffness = self._linear.mesh, np.diag(self._stiffness)
+        force = np.pad(-C_P * self._loaded[1:-1, None] * np.diff(stiffness, axis=0), [(1, 1), (0, 0)])
+        w = linalg.solve_banded((1, 1), [np.roll(bands[2], 1), bands[1], np.roll(bands[0], -1)], force)
+        outflow = np.diff(np.pad(cell_mean(self._rho), 1)[:, None] * w, axis=0)
+        cooling = cell_mean(self._linear.mean(self._linear.lapse) * w.T) / self._theta
+        return outflow / (self._rho * mesh.geometry.thickness)[:, None] + cooling.T
+
+    def prepare(self, bands: np.ndarray) -> None:
+        """Set up for the present `linear.tau`. `bands` are those of w's equation in the mean column."""
+        mesh, tau = self._linear.mesh, self._linear.tau
+        speeds = C_P * cell_mean(self._loaded) * self._stiffness  # of sound, squared
+        vertical = self._vertical_operator(bands) / speeds[:, None]
+        balance = np.sqrt(self._rho * self._theta * mesh.geometry.thickness * speeds * self._stiffness)
+        matrix = balance[:, None] * (np.diag(1 / (tau**2 * speeds)) + vertical) / balance
+        eigenvalues, modes, inverse = mesh.comm.bcast(_real_modes(matrix) if mesh.comm.rank == 0 else None)
+        modes, inverse = modes / balance[:, None], inverse * balance
+        self._to_modes, self._from_modes = Panels((inverse / (tau**2 * speeds)).T), Panels(modes.T)
+
+        # Without overlap the error gathers where ranks meet, and seeds any instability there.
+        reach = math.sqrt(self._steepest / 2 * tau**2 * speeds.max())  # in columns: the acoustic Courant number
+        overlap = min(2 ** math.ceil(math.log2(1 + 16 * reach)), 128) if mesh.dimension == 1 else 8
+        if (overlap := overlap * (mesh.comm.size > 1)) != self._overlap:
+            self._solver, self._overlap = Schwarz(mesh, mesh.cells, self._K, self._N, overlap), overlap
+            root = np.sqrt(mesh.geometry.area[: mesh.columns])
+            self._scaling = self._solver.scaling(root, 1 / root, np.ones(mesh.layers))
+        growth = np.linalg.norm(tau**2 * speeds[:, None] * modes, axis=0).max()  # from a mode's residual to a layer's
+        self._per_tolerance = math.sqrt(mesh.geometry.area.min() / mesh.comm.size) / growth
+        shifts = eigenvalues[None]
+        if mesh.has_terrain:  # Squeezed layers are stiffer.
+            vertical_part = eigenvalues - np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * speeds), modes)
+            shifts = shifts + np.outer(self._solver.extend(cell_squeeze(mesh)[: mesh.columns]) ** -2 - 1, vertical_part)
+        self._solver.factorise(shifts)
+
+    def __call__(self, residual: np.ndarray, change: np.ndarray) -> None:
+        amplitudes, has_terrain = self._amplitudes, self._linear.mesh.has_terrain
+        residual, change = residual.reshape(amplitudes.shape), change.reshape(amplitudes.shape)
+        self._to_modes.multiply(
+            np.multiply(residual, self._before, out=change) if has_terrain else residual, amplitudes
+        )
+        self._solver.solve(
+            self._scaling, amplitudes, amplitudes, self.tolerance and self.tolerance * self._per_tolerance
+        )
+        self._from_modes.multiply(amplitudes, change)
+        if has_terrain:
+            change *= self._after
+
+
+def helmholtz_matrix(linear: Linearisation, bands: np.ndarray) -> Any:
+    """The problem with M lumped, as a PETSc matrix for preconditioners of a user's. Collective."""
+    mesh, space, shape = linear.mesh, function_space(linear.mesh, "rho"), (len(linear.mesh.cells), linear.mesh.layers)
+    rho, theta, stiffness = (
+        np.broadcast_to(q, shape).ravel() for q in (linear.rho, linear.cell_theta, linear.stiffness)
+    )
+    upward = sparse.eye(mesh.layers - 1, mesh.layers, 1) - sparse.eye(mesh.layers - 1, mesh.layers)
+    difference = sparse.vstack(
+        [
+            sparse.kron(facet_difference(mesh), sparse.identity(mesh.layers)),
+            sparse.kron(sparse.identity(shape[0]), upward),
+        ]
+    ).tocsr()
+    sides, levels = lumped_mass(mesh)
+    levels = (levels / 3 + bands[1])[1:-1]
+    lumped = np.outer(sides, mesh.geometry.per_metre), np.outer(cell_squeeze(mesh) ** 2 / mesh.geometry.area, levels)
+    face_theta, face_heat = (abs(difference) @ q / 2 for q in (theta, rho * theta))
+    conductance = C_P * linear.tau**2 * face_theta * face_heat / np.concatenate([part.ravel() for part in lumped])
+    heat = rho * theta * np.outer(mesh.geometry.area, mesh.geometry.thickness).ravel()
+    laplacian = sparse.diags(1 / heat) @ difference.T @ sparse.diags(conductance) @ difference @ sparse.diags(stiffness)
+    matrix = sparse.csr_matrix(sparse.identity(heat.size) + laplacian)
+    return assemble(mesh.comm, matrix[space.owned], space.local_to_global.indices)

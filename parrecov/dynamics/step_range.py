@@ -1,0 +1,79 @@
+"""How long a step the flow allows. docs/method.md has the measurements behind these limits."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..mesh.mesh import Mesh
+from ..runtime.ranges import greatest
+from ..runtime.startup import MPI
+from ..spaces.field import Field
+from ..transport.courant import CourantRates
+from .stratification import Stratification
+
+MOST_HORIZONTAL_COURANT = 4.0  # Beyond it, waves over terrain go wrong.
+PAPERS_HORIZONTAL_COURANT = 0.05  # Beyond it, the paper's iteration lets sound grow.
+_MOST_STRETCHING = 1.0  # Beyond it, paths cross within a step.
+# In cloud, a step may pass either of these but not both: θ and the water would be lifted too differently.
+_CLOUD_COURANT, _CLOUD_FREQUENCY = 0.75, 0.5
+# Beyond that NΔt, waves grow where the state is not the background, unless α is at least this.
+_MOST_CENTRED_FREQUENCY, _SAFE_OFF_CENTRING = 10.0, 0.52
+_TRACE = 1e-6  # kg/kg of cloud
+
+
+class Limit(NamedTuple):
+    """A step may be this long, and no longer for that reason."""
+
+    seconds: float
+    reason: str
+
+
+def _time_to(number: float, rate: float) -> float:
+    return float(number / rate) if rate else math.inf
+
+
+class StepRange:
+    """The limits on a step, for air with that `stratification` as last measured, and that `cloud`. Collective."""
+
+    def __init__(self, mesh: Mesh, stratification: Stratification, cloud: Field | None, off_centring: float) -> None:
+        self._is_centred = off_centring < _SAFE_OFF_CENTRING
+        self._mesh, self._stratification, self._cloud = mesh, stratification, cloud
+        inverse_widths = np.linalg.norm(mesh.geometry.normals, axis=2) / mesh.geometry.area[:, None]
+        self._wavenumber = greatest(mesh.comm, inverse_widths[: mesh.columns].max())  # of waves 2π cells long
+
+    def limit(self, rates: CourantRates, dt: float, cfl: float | None) -> Limit:
+        """The tightest limit on a step of up to `dt` seconds, in a wind with those `rates`."""
+        limits = [
+            Limit(_time_to(_MOST_STRETCHING, rates.stretching), "the wind changes too much from cell to cell"),
+            Limit(
+                _time_to(MOST_HORIZONTAL_COURANT, rates.horizontal),
+                f"its horizontal Courant number is above {MOST_HORIZONTAL_COURANT:g}",
+            ),
+        ]
+        if self._is_centred:
+            reason = (
+                f"NΔt is above {_MOST_CENTRED_FREQUENCY:g}, which needs --off-centring {_SAFE_OFF_CENTRING:g} or more"
+            )
+            limits.append(Limit(_time_to(_MOST_CENTRED_FREQUENCY, self._stratification.frequencies.max()), reason))
+        if cfl:
+            limits.append(Limit(_time_to(cfl, rates.total), "its Courant number is above --cfl"))
+        if self._cloud and min(dt, min(limits).seconds) * rates.horizontal > _CLOUD_COURANT:
+            seconds = max(_CLOUD_COURANT / rates.horizontal, _time_to(_CLOUD_FREQUENCY, self._in_cloud(self._cloud)))
+            reason = f"NΔt in cloud is above {_CLOUD_FREQUENCY:g}, at a Courant number above {_CLOUD_COURANT:g}"
+            limits.append(Limit(seconds, reason))
+        return min(limits)
+
+    def _in_cloud(self, cloud: Field) -> float:
+        """The largest dry buoyancy frequency of the layers that hold `cloud`."""
+        most = cloud.owned_columns.max(axis=0)
+        self._mesh.comm.Allreduce(MPI.IN_PLACE, most, MPI.MAX)
+        is_cloudy = np.minimum(most[:-1], most[1:]) > _TRACE
+        return float(self._stratification.frequencies[is_cloudy].max(initial=0))
+
+    def longest_step(self, rates: CourantRates, cfl: float) -> float:
+        """The step for `cfl`, in seconds. It also resolves gravity waves, which a longer one would slow down."""
+        frequencies = self._stratification.frequencies
+        speed = frequencies @ self._mesh.geometry.thickness / math.pi  # of the deepest wave, if it is long
+        for_waves = _time_to(max(cfl, 1), float(min(frequencies.max(), speed * self._wavenumber)))
+        return min(for_waves, self.limit(rates, for_waves, cfl).seconds)

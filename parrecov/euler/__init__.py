@@ -1,1 +1,0 @@
-"""The semi-implicit compressible Euler model: section 5 of the paper."""

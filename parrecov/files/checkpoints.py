@@ -1,0 +1,146 @@
+"""Checkpoints: the state in HDF5, independent of the partition, and guarded by checksums."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..runtime.errors import InputError, RunError, on_first_rank
+from ..spaces.local import LocalArray
+from ..version import CHECKPOINTS, FORMAT_VERSION, __version__
+from .checksums import checksum, fingerprint
+from .folder import RunFolder, writing
+from .hdf5 import Distributed, read_rows, set_attributes, write_file
+
+# These say how far, how finely and how often; any other parameter makes it another run.
+MAY_CHANGE = "dt", "cfl", "stop_time", "output_every", "checkpoint_every", "solver_rtol", "paper_iteration"
+_JSON_ATTRIBUTES = "parameters", "initial_state", "record"
+
+
+def require_known_format(version: int, path: Path) -> None:
+    """Refuse a file that a later parrecov wrote."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"'{path}' has format version {version}, and parrecov {__version__} reads up to {FORMAT_VERSION}. "
+            "Upgrade parrecov."
+        )
+
+
+def require_same_run(before: dict[str, Any], now: dict[str, Any], path: Path, within: str = "") -> None:
+    """Refuse to continue the run in `path`, whose parameters were `before`, if it is another one."""
+    for name in before | now:
+        old, new = before.get(name), now.get(name)
+        if isinstance(old, dict) and isinstance(new, dict):
+            require_same_run(old, new, path, f"{within}{name}.")
+        elif old != new and within + name not in MAY_CHANGE:
+            old, new = ("present" if isinstance(v, dict) else "absent" if v is None else v for v in (old, new))
+            raise InputError(
+                f"cannot resume: {within}{name} is {new} now, but {old} in '{path}'. "
+                "Use that run's settings, or another --output."
+            )
+
+
+def _datasets(arrays: Mapping[str, LocalArray]) -> list[Distributed]:
+    datasets = []
+    for name, array in arrays.items():
+        parts = [".sides", ".levels"] if array.space.name == "velocity" else [""]
+        for part, (points, shape), rows in zip(parts, array.space.blocks, array.views, strict=True):
+            datasets.append(Distributed(name + part, points, rows, (points.total, *shape)))
+    return datasets
+
+
+class Checkpoints:
+    """The checkpoints of the fields `state`, which have their initial values now. All is collective.
+
+    A run resumes only from a checkpoint with the same `parameters`, initial state and `givens`.
+    """
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        state: Mapping[str, LocalArray],
+        givens: Mapping[str, LocalArray],
+        parameters: dict[str, Any],
+    ) -> None:
+        self._folder, self._comm = folder, folder.comm
+        self._parameters = json.loads(json.dumps(parameters))
+        self._datasets = _datasets(state)
+        defining = _datasets({**state, **givens})
+        self._initial = {dataset.name: fingerprint(self._comm, dataset) for dataset in defining}
+        self._previous: Path | None = None
+
+    def write(self, step: int, record: dict[str, Any]) -> None:
+        """Save the state with the JSON `record`, then remove all older checkpoints but one."""
+        for dataset in self._datasets:
+            if self._comm.allreduce(not np.isfinite(dataset.rows[dataset.points.owned]).all()):
+                raise RunError(f"{dataset.name} is not finite at step {step}, so no checkpoint was written.")
+        checksums = [checksum(self._comm, dataset) for dataset in self._datasets]
+
+        def describe(file: Any) -> None:
+            texts = map(json.dumps, [self._parameters, self._initial, record])
+            set_attributes(file, {"format_version": np.int32(FORMAT_VERSION), "step": step, "time": record["time"]})
+            set_attributes(file, dict(zip(_JSON_ATTRIBUTES, texts, strict=True)))
+            for dataset, value in zip(self._datasets, checksums, strict=True):
+                set_attributes(file[dataset.name], {"checksum": np.uint64(value)})
+
+        name = f"checkpoints/step_{step:09d}.h5"
+        write_file(self._folder, name, self._datasets, describe)
+        kept, self._previous = (self._previous, self._folder.path / name), self._folder.path / name
+
+        def prune() -> None:
+            for path in self._folder.path.glob(CHECKPOINTS):
+                if path not in kept:
+                    with writing(path):
+                        path.unlink()
+
+        on_first_rank(self._comm, prune)
+
+    def _read_header(self, path: Path) -> tuple[dict[str, Any], list[int]] | None:
+        """The record and checksums in `path`, or None if it is damaged. HDF5 itself checks the metadata."""
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                require_known_format(int(file.attrs["format_version"]), path)
+                parameters, initial, record = (json.loads(file.attrs[name]) for name in _JSON_ATTRIBUTES)
+                require_same_run(parameters, self._parameters, path)
+                checksums = [int(file[dataset.name].attrs["checksum"]) for dataset in self._datasets]
+        except InputError:
+            raise
+        except Exception:  # h5py reports damage as almost any exception.
+            return None
+        for name, (weighted, size) in self._initial.items():
+            if abs(initial[name][0] - weighted) > 1e-11 * max(size, initial[name][1]):
+                raise InputError(
+                    f"cannot resume: the initial state of {name} differs from that of '{path}', so this is "
+                    "another case. Use that run's driver, or another --output."
+                )
+        return record | {"parameters": parameters}, checksums
+
+    def _load(self, path: Path) -> dict[str, Any] | None:
+        header = on_first_rank(self._comm, lambda: self._read_header(path))
+        if header is None:
+            return None
+        for dataset, expected in zip(self._datasets, header[1], strict=True):
+            was_read = read_rows(self._comm, path, dataset.name, dataset.points, dataset.rows[dataset.points.owned])
+            if not was_read or checksum(self._comm, dataset) != expected:
+                return None
+        return header[0]
+
+    def load_newest(self, warn: Callable[[str], None]) -> dict[str, Any] | None:
+        """Load the newest sound checkpoint into the state and return its record; None if there are none."""
+        paths = on_first_rank(self._comm, lambda: sorted(self._folder.path.glob(CHECKPOINTS), reverse=True))
+        for index, path in enumerate(paths):
+            if record := self._load(path):
+                for damaged in paths[:index]:
+                    warn(f"warning: '{damaged}' is damaged. Resuming from '{path}'.")
+                self._previous = path
+                return record
+        if paths:
+            names = " and ".join(f"'{path}'" for path in paths)
+            raise InputError(
+                f"cannot resume: every checkpoint is damaged ({names}). Nothing was changed. "
+                "Restore one from a copy, or start again with --overwrite."
+            )
+        return None

@@ -1,0 +1,1 @@
+"""Compiling kernels: SIMD lanes, the cache on disk, and elementary functions."""

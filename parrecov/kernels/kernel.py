@@ -1,0 +1,103 @@
+"""The decorators that compile kernels and their parts, and their cache on disk."""
+
+import contextlib
+import fcntl
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.compiler import Compiler
+from numba.extending import register_jitable
+
+from ..runtime.timers import timers
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+PART_OPTIONS = {"forceinline": True, **_OPTIONS}
+_MACHINERY = b"".join(Path(__file__).with_stem(name).read_bytes() for name in ("kernel", "lanes", "elementary"))
+_fingerprints: dict[Any, str] = {}  # of the parts
+
+
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """numba checks only a kernel's own file for changes. This covers the parts and constants that it uses."""
+    used = [function.__globals__.get(name) for name in function.__code__.co_names]
+    facts = [_fingerprints.get(x) if inspect.isfunction(x) else x for x in used if not isinstance(x, type)]
+    text = repr([fact for fact in facts if isinstance(fact, str | int | float | tuple)])
+    return hashlib.sha256(_MACHINERY + Path(inspect.getfile(function)).read_bytes() + text.encode()).hexdigest()[:8]
+
+
+class _DistinctArrays(Compiler):
+    """Without this promise, every table is looked up again after each store."""
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
+class _SharedCache(FunctionCache):
+    """A cache that many processes may fill at once, and that is never the reason why a run fails."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            # Unlike `load_overload`, this leaves out the half second in which numba gets ready to compile.
+            return self._load_overload(signature, context)
+        except Exception:  # A damaged file can raise anything as it is unpickled.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        # Unlocked, two writers could give one file name to different signatures.
+        with contextlib.suppress(OSError), Path(self.cache_path, "lock").open("w") as lock:
+            with contextlib.suppress(OSError):  # Some parallel file systems have no locks.
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            super().save_overload(signature, compiled)
+
+
+def _type_of(value: Any, annotation: Any) -> Any:
+    """Arrays may have any strides, and a number is what its annotation says."""
+    if isinstance(value, np.ndarray):
+        return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A")
+    if hasattr(value, "_fields"):
+        members = map(_type_of, value, type(value).__annotations__.values())
+        return numba.types.BaseTuple.from_types(list(members), type(value))
+    return numba.float64 if annotation is float else numba.typeof(value)
+
+
+class Kernel:
+    """A function that is compiled on its first call. It cannot allocate, and calls only parts.
+
+    An array that it writes must not overlap any other argument. The types of the arguments, and the number of
+    axes of each array, must be the same in every call: looking them up each time would take a tenth of a step.
+    Only a first argument's `axes` may differ, so that one kernel serves slices and boxes.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        function.__qualname__ += f"_{_fingerprint(function)}"
+        self.function, self._compiler = function, numba.njit(function, pipeline_class=_DistinctArrays, **_OPTIONS)
+        with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles anew.
+            self._compiler._cache = _SharedCache(function)
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def signature(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(map(_type_of, arguments, self.function.__annotations__.values()))
+
+    def __call__(self, *arguments: Any) -> Any:
+        if (axes := getattr(arguments[0], "axes", None)) not in self._compiled:
+            with timers("compiling"):
+                self._compiled[axes] = self._compiler.compile(self.signature(arguments))
+        return self._compiled[axes](*arguments)
+
+
+kernel = Kernel
+
+
+def part(function: Function) -> Function:
+    """Let kernels call `function`, which is compiled into them. A formula still works on numpy arrays too."""
+    _fingerprints[function] = _fingerprint(function)
+    return register_jitable(**PART_OPTIONS)(function)

@@ -1,0 +1,104 @@
+"""Messages that bring ghost values up to date.
+
+A PetscSF says what goes where. The messages themselves are plain MPI, with a datatype for each neighbour:
+a step has dozens of small ones, and a broadcast through the SF takes 40% longer.
+"""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.startup import MPI
+from ..runtime.timers import timers
+from .plex import star_forest
+
+
+class Ties(NamedTuple):
+    """For each neighbouring rank: the ghosts that it owns, and the owned points that it has as ghosts, in one order."""
+
+    comm: Any
+    ghosts: dict[int, np.ndarray]
+    shared: dict[int, np.ndarray]
+
+
+NO_TIES = Ties(None, {}, {})
+
+
+def tie_ghosts(comm: Any, points: int, ghosts: np.ndarray, owners: np.ndarray, indices: np.ndarray) -> Ties:
+    """Tie each of `ghosts` to number `indices[i]` of the `points` on rank `owners[i]`. Collective."""
+    if comm.size == 1:
+        return NO_TIES
+    forest = star_forest(comm, points, np.arange(len(ghosts)), owners, indices)
+    shared = np.repeat(np.arange(points), forest.computeDegree()[:points])
+    users, own_rank = np.zeros(len(shared), np.int64), np.full(len(ghosts), comm.rank, np.int64)
+    forest.gatherBegin(MPI.INT64_T, own_rank, users)
+    forest.gatherEnd(MPI.INT64_T, own_rank, users)
+    forest.destroy()
+    order = np.argsort(indices, kind="stable")
+    return Ties(private_copy(comm), _by_rank(owners[order], ghosts[order]), _by_rank(users, shared))
+
+
+def _by_rank(ranks: np.ndarray, points: np.ndarray) -> dict[int, np.ndarray]:
+    return {rank: points[ranks == rank] for rank in np.unique(ranks).tolist()}
+
+
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
+
+
+def private_copy(comm: Any) -> Any:
+    """A copy of `comm`, on which no message of a user's can be taken for ours. Collective on first use."""
+    if comm.Get_attr(_PRIVATE) is None:
+        comm.Set_attr(_PRIVATE, comm.Dup())
+    return comm.Get_attr(_PRIVATE)
+
+
+def _rows(points: np.ndarray, values: int) -> Any:
+    """The datatype of those rows of an array, with neighbouring ones joined."""
+    firsts = np.flatnonzero(np.diff(points, prepend=-2) != 1)
+    lengths = np.diff(firsts, append=len(points))
+    return MPI.DOUBLE.Create_hindexed((values * lengths).tolist(), (8 * values * points[firsts]).tolist()).Commit()
+
+
+def _free(datatypes: list[tuple[int, Any]]) -> None:
+    for _, datatype in datatypes:
+        if not MPI.Is_finalized():
+            datatype.Free()
+
+
+class Halo:
+    """The messages along `ties`, for contiguous arrays with so many `values` on each point."""
+
+    def __init__(self, ties: Ties, values: int = 1) -> None:
+        self.ties, self.values = ties, values
+        self.incoming, self.outgoing = (
+            [(rank, _rows(points.astype(np.int64), values)) for rank, points in side.items()] for side in ties[1:]
+        )
+        weakref.finalize(self, _free, self.incoming + self.outgoing)
+
+
+def exchange(transfers: Sequence[tuple[Halo, np.ndarray]], source: np.ndarray | None = None) -> None:
+    """Refresh the ghosts of each local array, all in flight at once, from its owned values or `source`. Collective."""
+    if (comm := transfers[0][0].ties.comm) is not None:
+        with timers("halos"):
+            requests = []
+            for halo, data in transfers:
+                for rank, rows in halo.outgoing:
+                    requests.append(comm.Isend((data if source is None else source, 1, rows), rank))
+            for halo, data in transfers:
+                for rank, rows in halo.incoming:
+                    requests.append(comm.Irecv((data, 1, rows), rank))
+            MPI.Request.Waitall(requests)
+
+
+def add_to_owners(halo: Halo, data: np.ndarray) -> None:
+    """Add the ghost values of a local array to their owners' values. Collective."""
+    comm, _, shared = halo.ties
+    if comm is not None:
+        with timers("halos"):
+            parts = {rank: np.empty((len(points), halo.values)) for rank, points in shared.items()}
+            requests = [comm.Isend((data, 1, rows), rank) for rank, rows in halo.incoming]
+            MPI.Request.Waitall(requests + [comm.Irecv(part, rank) for rank, part in parts.items()])
+            for rank, part in parts.items():
+                data.reshape(-1, halo.values)[shared[rank]] += part

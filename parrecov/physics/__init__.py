@@ -1,0 +1,1 @@
+"""Processes, which act on the state after each step of the dynamics."""

@@ -1,0 +1,121 @@
+"""Pictures and animations of a run's files. They need no MPI, and read no more than a picture can show."""
+
+import csv
+from pathlib import Path
+
+import h5py
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from ..version import FORMAT_VERSION
+from .sections import Section, fields_in, read_section
+
+_MOST_FRAMES = 100
+_SYMBOLS = {
+    "theta_prime": ("θ′", "K"),
+    "theta_e_prime": ("θe′", "K"),
+    "w": ("w", "m/s"),
+    "cloud": ("cloud less median", "g/kg"),
+}
+_SERIES = {
+    "θ′ (K)": ("theta_prime_min", "theta_prime_max"),
+    "w (m/s)": ("w_min", "w_max"),
+    "relative change of mass": ("mass",),
+    "relative change of energy": ("energy",),
+    "Courant number": ("courant",),
+    "solver iterations": ("solver_iterations",),
+}
+
+
+def new_figure() -> Figure:
+    return Figure(layout="constrained")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write `figure` as a PNG."""
+    figure.savefig(path, format="png", dpi=110, metadata={"format_version": str(FORMAT_VERSION)})
+
+
+def _panels(snapshot: Path) -> list[str]:
+    """The variables to draw: the usual ones, or else the last two."""
+    with h5py.File(snapshot, "r", locking=False) as file:
+        names = list(fields_in(file))
+    if "theta_e_prime" in names:
+        return ["theta_e_prime", "w", "cloud"]
+    return ["theta_prime", "w"] if "w" in names else names[-2:]
+
+
+def _read(snapshot: Path, name: str) -> Section:
+    """A saturated background has cloud everywhere, which would hide that of the flow."""
+    section = read_section(snapshot, name)
+    if name != "cloud":
+        return section
+    return section._replace(values=1e3 * (section.values - np.median(section.values, axis=-1, keepdims=True)))
+
+
+def draw_snapshot(figure: Figure, snapshot: Path, ranges: dict[str, tuple[float, float]] | None = None) -> None:
+    """Draw θ′ and w side by side, as in the paper's Figure 10. `ranges` fixes their colour scales."""
+    names = _panels(snapshot)
+    figure.set_size_inches(6 * len(names), 3.3)
+    figure.set_layout_engine(None)  # Finding a layout takes longer than drawing.
+    for index, name in enumerate(names):
+        axes, bar = (
+            figure.add_axes(((index + left) / len(names), 0.14, width / len(names), 0.76))
+            for left, width in ((0.11, 0.69), (0.825, 0.022))
+        )
+        (time, x, z, values, labels, where), (symbol, unit) = (
+            _read(snapshot, name),
+            _SYMBOLS.get(name, (name, "")),
+        )
+        if values.shape[1:] == (1,):
+            x, z, values = x * [0, 2], np.repeat(z, 2, axis=1), np.repeat(values, 2, axis=1)
+        if values.shape[:-1] == (1,):
+            x, z, values = np.repeat(x, 2, axis=0), z * [[0], [2]], np.repeat(values, 2, axis=0)
+        # Bands are centred on multiples of the interval, so that noise about zero stays white.
+        least, greatest = ranges[name] if ranges else (values.min(), values.max())
+        interval = np.diff(MaxNLocator(14, steps=[1, 2, 5, 10]).tick_values(0, max(-least, greatest) or 1))[0]
+        first, last = min(round(least / interval), -1), max(round(greatest / interval), 1)
+        levels, reach = interval * (np.arange(first, last + 2) - 0.5), interval * (max(-first, last) + 0.5)
+        contour = axes.contourf if values.ndim == 2 else axes.tricontourf
+        filled = contour(x, z, values, levels, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        label = f"{symbol} ({unit})" if unit else symbol
+        figure.colorbar(filled, cax=bar, label=label, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        axes.set_title(f"{symbol} at t = {time:.10g} s{where}: {values.min():.3g} to {values.max():.3g} {unit}")
+
+
+def draw_series(figure: Figure, series: Path) -> None:
+    """Draw the time series. A running job's last line may be unfinished."""
+    with series.open(newline="") as stream:
+        header, *rows = csv.reader(line for line in stream if line.endswith("\n"))
+    columns = dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T, strict=True))
+    panels = {label: names for label, names in _SERIES.items() if names[0] in columns}
+    if "mass" not in columns:
+        panels["range of each field"] = tuple(name for name in columns if name.endswith(("_min", "_max")))
+    figure.set_size_inches(12, 1.5 * len(panels) + 0.5)
+    for axes, (label, names) in zip(figure.subplots(len(panels) // 2 or 1, 2).flat, panels.items(), strict=False):
+        for name in names:
+            values = columns[name]
+            axes.plot(columns["time"], values / values[:1] - 1 if label.startswith("relative") else values)
+        axes.set(xlabel="time (s)", ylabel=label)
+
+
+def animate(snapshots: list[Path], path: Path) -> None:
+    """Write a GIF of `snapshots`, or of an even choice of them, with fixed colour scales."""
+    chosen = [snapshots[round(i)] for i in np.linspace(0, len(snapshots) - 1, min(len(snapshots), _MOST_FRAMES))]
+    ranges = {}
+    for name in _panels(chosen[0]):
+        sections = (_read(snapshot, name).values for snapshot in chosen)
+        extremes = [(values.min(), values.max()) for values in sections]
+        ranges[name] = float(np.min(extremes)), float(np.max(extremes))
+    frames = []
+    for snapshot in chosen:
+        canvas = FigureCanvasAgg(figure := new_figure())
+        draw_snapshot(figure, snapshot, ranges)
+        canvas.draw()
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    comment = f"format_version {FORMAT_VERSION}"
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=250, loop=0, comment=comment)

@@ -1,0 +1,87 @@
+"""Sections through the variables of a snapshot. This needs no MPI, and reads no more than a picture can show."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from ..version import SNAPSHOTS
+
+_MOST_POINTS = 600  # along each axis
+
+
+class Section(NamedTuple):
+    """Values (rows, columns) at the points (across, up), in km or degrees. A sphere's surface has only columns."""
+
+    time: float
+    across: np.ndarray
+    up: np.ndarray
+    values: np.ndarray
+    labels: tuple[str, str]
+    where: str = ""
+
+
+def fields_in(file: Any) -> dict[str, tuple[str, ...]]:
+    """The dimensions of each variable of an open snapshot that depends on time."""
+    found = {
+        name: tuple(dimension[0].name.lstrip("/") for dimension in variable.dims)
+        for name, variable in file.items()
+        if variable.ndim > 1
+    }
+    return {name: dimensions for name, dimensions in found.items() if dimensions[0] == "time"}
+
+
+def nearest_snapshot(folder: Path, time: float) -> Path:
+    """Of a run's snapshots, the one nearest to `time` in s."""
+
+    def distance(snapshot: Path) -> float:
+        with h5py.File(snapshot, "r", locking=False) as file:
+            return abs(file["time"][0] - time)
+
+    return min(sorted(folder.glob(SNAPSHOTS)), key=distance)
+
+
+def _thinned(size: int, most: int = _MOST_POINTS) -> slice:
+    return slice(None, None, math.ceil(size / most))
+
+
+def _crossing(file: Any) -> tuple[np.ndarray, np.ndarray, str]:
+    """The columns of a mesh without a grid that a line through its middle crosses, their places, and its name."""
+    on_sphere = "longitude" in file
+    bounds = file["longitude_bounds" if on_sphere else "y_bounds"][()]
+    middle = 0.0 if on_sphere else (bounds.min() + bounds.max()) / 2
+    offsets = bounds - middle - 1e-9 * np.ptp(bounds)
+    columns = np.flatnonzero((offsets.min(axis=1) < 0) & (offsets.max(axis=1) > 0))
+    if len(columns) < 2:  # The line passes between parts of the mesh.
+        columns = np.sort(np.argsort(np.abs(offsets.mean(axis=1)))[: math.isqrt(len(bounds)) + 1])
+    columns = columns[_thinned(len(columns))]
+    if on_sphere:
+        return columns, file["latitude"][columns], ", longitude 0"
+    return columns, file["x"][columns] / 1e3, f", y = {middle / 1e3:.4g} km"
+
+
+def read_section(snapshot: Path, name: str) -> Section:
+    """The vertical section through the middle of the variable `name`, or a map of it if it has no layers."""
+    with h5py.File(snapshot, "r", locking=False) as file:
+        variable, time, (_, vertical, *horizontal) = file[name], file["time"][0], fields_in(file)[name]
+        if not horizontal:
+            kept = _thinned(variable.size, _MOST_POINTS**2 // 4)
+            longitude, latitude = file["longitude"][kept], file["latitude"][kept]
+            return Section(time, longitude, latitude, variable[0, kept], ("longitude (°)", "latitude (°)"))
+        index: tuple[Any, ...]
+        if horizontal == ["cell"]:
+            columns, across, where = _crossing(file)
+            index = (columns,)
+        else:
+            index, where = (_thinned(variable.shape[-1]),), ""
+            across = file[horizontal[-1]][index] / 1e3
+            if len(horizontal) == 2:
+                index = variable.shape[2] // 2, *index
+                where = f", y = {file[horizontal[0]][index[0]] / 1e3:.4g} km"
+        rows, order = _thinned(variable.shape[1]), np.argsort(across)
+        z, ground = file[vertical][rows][:, None], file["terrain"][index] if "terrain" in file else 0 * across
+        up, values = (z + ground * (1 - z / file["z_face"][-1])) / 1e3, variable[(0, rows, *index)]
+        labels = "latitude (°)" if "latitude" in file else "x (km)", "z (km)"
+        return Section(time, np.broadcast_to(across[order], up.shape), up[:, order], values[:, order], labels, where)

@@ -1,0 +1,148 @@
+"""Krylov solvers that users can inspect and replace from the command line."""
+
+import ctypes
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..runtime.ending import ending
+from ..runtime.errors import InputError, RunError
+from ..runtime.startup import PETSc, split_arguments
+
+# PETSc reads these only when it needs them, often as it shuts down.
+_READ_LATE = ("-log_", "-options_", "-malloc_", "-memory_", "-objects_", "-citations", "-mpi_", "-on_error_")
+
+Action = Callable[[np.ndarray, np.ndarray], Any]  # from a vector's owned values to another's
+
+
+class _Shell:
+    """A matrix or a preconditioner that PETSc knows only by its action."""
+
+    def __init__(self, action: Action) -> None:
+        self._action = action
+
+    def mult(self, owner: Any, x: Any, y: Any) -> None:
+        with y as out:
+            self._action(x.array_r, out)
+
+    apply = mult
+
+    def view(self, owner: Any, viewer: Any) -> None:
+        if viewer.getType() == "ascii":
+            viewer.printfASCII(f"  {getattr(self._action, '__qualname__', type(self._action).__name__)}\n")
+
+
+def shell_matrix(comm: Any, rows: int, columns: int, action: Action) -> Any:
+    """A Mat with so many rows and columns on this rank. Collective."""
+    matrix = PETSc.Mat().createPython([(rows, None), (columns, None)], _Shell(action), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def has_users_preconditioner(prefix: str) -> bool:
+    return bool(PETSc.Options(prefix).hasName("pc_type"))
+
+
+def use_preconditioner(solver: Any, action: Action) -> None:
+    """Make `action` the preconditioner of a KSP, unless the user has chosen one. Collective."""
+    if not has_users_preconditioner(solver.getOptionsPrefix()):
+        solver.pc.setType("python")
+        solver.pc.setPythonContext(_Shell(action))
+        solver.pc.setUp()
+
+
+def krylov_solver(
+    operators: Sequence[Any], prefix: str, rtol: float, defaults: dict[str, Any], configure: Any = None
+) -> Any:
+    """A KSP that is ready to solve, set by the user's `-prefix...` options over `defaults`. Collective.
+
+    `operators` are the matrix and that to precondition with. `configure(pc)` does what options cannot.
+    """
+    matrix = operators[0]
+    options = PETSc.Options(prefix)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        solver = PETSc.KSP().create(matrix.comm)
+        ending.solvers[id(solver)] = solver
+        solver.setOptionsPrefix(prefix)
+        solver.setOperators(*operators)
+        solver.setTolerances(rtol=rtol, max_it=1000)
+        if configure:
+            configure(solver.pc)
+        solver.setFromOptions()
+        solver.setUp()
+        solver.pc.setUpOnBlocks()
+        solver.pc.apply(*(vectors := matrix.createVecs()))  # Nested solvers read their options on first use.
+        for vector in vectors:
+            vector.destroy()
+    except PETSc.Error as error:
+        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
+        cause = " ".join(line.strip() for line in lines if "() at " not in line)
+        raise InputError(f"PETSc cannot set up the solver. Check the -{prefix}* options. It says: {cause}") from None
+    finally:
+        for name in added:
+            del options[name]
+    return solver
+
+
+def has_users_method(prefix: str) -> bool:
+    """Whether the user has set or watches the Krylov method, which is then never left out."""
+    return any(name.startswith("ksp_") and not name.startswith("ksp_view") for name in PETSc.Options(prefix).getAll())
+
+
+def is_direct(solver: Any, zeros: np.ndarray) -> bool:
+    """Whether the preconditioner alone is far within the tolerance, on a right side with those `zeros`. Collective.
+
+    The right side is both smooth and rough, and every row counts, so a flaw along one seam shows.
+    """
+    matrix = solver.getOperators()[0]
+    solution, right_side, product = (matrix.createVecRight() for _ in range(3))
+    with right_side as values:
+        np.random.default_rng(0).random(out=values)
+        values[zeros] = 0
+    solver.pc.apply(right_side, solution)
+    matrix.mult(solution, product)
+    product.axpy(-1, right_side)
+    error = product.norm(PETSc.NormType.INFINITY)
+    for vector in solution, right_side, product:
+        vector.destroy()
+    return bool(error < 0.03 * solver.rtol)
+
+
+def solve(solver: Any, right_side: Any, solution: Any) -> int:
+    """Solve, and return the number of iterations. Collective."""
+    solver.solve(right_side, solution)
+    if (code := solver.getConvergedReason()) < 0:
+        reason = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code)
+        raise RunError(
+            f"the -{solver.getOptionsPrefix()} solver failed with {reason} "
+            f"after {solver.getIterationNumber()} iterations"
+        )
+    return solver.getIterationNumber()
+
+
+def refuse_unused_options() -> None:
+    """Refuse PETSc options on the command line that nothing has read, as they are probably misspelt."""
+    if not PETSc.Options().getBool("options_left", True):
+        return
+    library = ctypes.CDLL(PETSc.__file__)  # petsc4py has this call only in recent versions.
+    unused = []
+    for name in split_arguments(sys.argv[1:])[0]:
+        if (
+            name.startswith("-")
+            and name[1:2].isalpha()
+            and not name.startswith(_READ_LATE)
+            and "_converged_reason" not in name
+        ):
+            used = ctypes.c_int(0)
+            library.PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(used))
+            unused += [] if used.value else [name]
+    if unused:
+        raise InputError(
+            f"no solver reads the PETSc option {', '.join(unused)}. Check the spelling: solver options start "
+            "with -si_ or -mass_. To run all the same, add '-options_left 0'."
+        )

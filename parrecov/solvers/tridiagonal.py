@@ -1,0 +1,36 @@
+"""Tridiagonal systems along the columns."""
+
+import numpy as np
+
+from ..kernels.kernel import kernel
+
+
+@kernel
+def _substitute(factors: np.ndarray, scales: np.ndarray, right_side: np.ndarray, out: np.ndarray) -> None:
+    q, last = right_side if len(right_side) else out, len(out) - 1
+    for first in range(0, len(out), 4):  # A sweep waits for each result in turn, so four columns go together.
+        A, B, C, D = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a = b = c = d = 0.0
+        for k in range(out.shape[1]):
+            p, m = factors[0, k], factors[1, k]
+            a, b, c, d = m * a + p * q[A, k], m * b + p * q[B, k], m * c + p * q[C, k], m * d + p * q[D, k]
+            out[A, k], out[B, k], out[C, k], out[D, k] = a, b, c, d
+        for k in range(out.shape[1] - 1, -1, -1):
+            m = factors[2, k]
+            a, b = m * a + scales[A] * out[A, k], m * b + scales[B] * out[B, k]
+            c, d = m * c + scales[C] * out[C, k], m * d + scales[D] * out[D, k]
+            out[A, k], out[B, k], out[C, k], out[D, k] = a, b, c, d
+
+
+class Tridiagonal:
+    """The inverse of a matrix with `bands` (below, own or above, levels), times each column's number in `scales`."""
+
+    def __init__(self, bands: np.ndarray, scales: np.ndarray) -> None:
+        below, pivots, above = bands.tolist()
+        for k in range(1, len(pivots)):
+            pivots[k] -= below[k] * above[k - 1] / pivots[k - 1]
+        self._factors, self._scales = np.array([np.ones(len(pivots)), -bands[0], -bands[2]]) / pivots, scales
+
+    def solve(self, right_side: np.ndarray, out: np.ndarray) -> None:
+        """Both have shape (columns, levels), and may be one and the same array."""
+        _substitute(self._factors, self._scales, right_side[:0] if right_side is out else right_side, out)

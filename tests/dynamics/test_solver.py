@@ -1,0 +1,126 @@
+"""The solver S: that it meets its tolerance with or without iterating, and stays the user's to change."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from helpers import ALONE, bubble_model, gather, random_field
+
+import parrecov as pr
+from parrecov.runtime.startup import PETSc
+from parrecov.transport.schedule import schedule
+
+
+def stretched(z):
+    return z * (0.5 + z / 12e3)
+
+
+MESHES = {
+    "slice": lambda: pr.slice_mesh(24e3, 6e3, 24, 9, levels=stretched),
+    "thin": lambda: pr.slice_mesh(1200e3, 6e3, 12, 16, walls=True),
+    "box": lambda: pr.box_mesh(12e3, 30e3, 6e3, 12, 10, 11),
+    "terrain": lambda: pr.slice_mesh(24e3, 6e3, 24, 9, terrain=lambda x: 500 * np.sin(np.pi * x / 24e3) ** 4),
+}
+
+
+@contextlib.contextmanager
+def solver_options(options):
+    database = PETSc.Options("si_")
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield
+    finally:
+        for name in options:
+            del database[name]
+
+
+def rough_model(mesh, **options):
+    model = pr.CompressibleEuler(mesh, pr.Stratified(), sponge=pr.Sponge(4e3, 0.1), **options)
+    model.theta.data += 0.2 * random_field(mesh, "theta", 1).data
+    return model
+
+
+@pytest.mark.parametrize(
+    "name", ["thin", "terrain", *(pytest.param(n, marks=pytest.mark.mpi) for n in ("slice", "box"))]
+)
+def test_each_solve_meets_its_tolerance(name, monkeypatch):
+    model, shares = rough_model(MESHES[name]()), []
+
+    def checked(ksp, right_side, solution):
+        ksp.solve(right_side, solution)
+        ksp.getOperators()[0].mult(solution, product := solution.duplicate())
+        product.axpy(-1, right_side)
+        shares.append(product.norm() / ksp.atol)
+        product.destroy()
+        return ksp.getIterationNumber()
+
+    monkeypatch.setattr("parrecov.dynamics.linear_solver.solve", checked)
+    for dt in 3.0, 30.0, 3.0:
+        model.step(dt)
+        if model.comm.size == 1:
+            assert model._dynamics._solver.ksp.getType() == ("fgmres" if name == "terrain" else "preonly")
+    assert len(shares) >= 6 and max(shares) < 1.001
+
+
+@pytest.mark.mpi
+def test_a_solve_that_is_left_out_changes_the_result_by_about_the_tolerance():
+    results = []
+    for rtol in 1e-4, 1e-12:
+        model = bubble_model(solver_rtol=rtol)
+        solves = [model.step(4.0) or model.diagnostics()["solver_iterations"] for _ in range(20)]
+        results.append((gather(model.velocity), solves))
+    (usual, few), (exact, every) = results
+    assert max(few) == 2 and min(every) >= 4
+    np.testing.assert_allclose(usual, exact, rtol=0, atol=1e-4 * np.abs(exact).max())
+
+
+@pytest.mark.parametrize(
+    ("outer", "options", "solves"),
+    [(4, {}, 5), (2, {"ksp_rtol": 0, "ksp_atol": 1e-11}, 4), (2, {"ksp_rtol": 1e-30, "ksp_atol": 1e-11}, 4)],
+    ids=str,
+)
+def test_no_solve_that_a_user_asks_for_is_left_out(outer, options, solves):
+    with solver_options(options):
+        model = bubble_model(outer=outer, solver_rtol=1e-6)
+        for _ in range(10):
+            model.step(20.0)
+    assert model.diagnostics()["solver_iterations"] >= solves
+
+
+def test_a_step_does_not_depend_on_the_lengths_that_were_prepared_before():
+    results = []
+    for earlier in [], [40.0, 0.5]:
+        model = rough_model(MESHES["box"]())
+        for dt in earlier:
+            model.prepare(dt)
+        model.step(5.0)
+        results.append(gather(model.velocity))
+    assert (results[0] == results[1]).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "gmres"},
+        {"fieldsplit_pressure_pc_type": "gamg"},
+        {"fieldsplit_velocity_pc_type": "none", "pc_fieldsplit_schur_fact_type": "upper"},
+    ],
+    ids=str,
+)
+def test_a_users_options_give_the_same_steps(options):
+    results = []
+    for chosen in {}, options:
+        with solver_options(chosen):
+            model = rough_model(MESHES["box"](), solver_rtol=1e-10)
+            for dt in 6.0, 10.0:
+                model.step(dt)
+        results.append((gather(model.velocity), model.diagnostics()["solver_iterations"]))
+    (usual, few), (theirs, many) = results
+    np.testing.assert_allclose(theirs, usual, rtol=0, atol=1e-7 * np.abs(usual).max())
+    assert many > few
+
+
+def test_transport_holds_only_a_front_of_dg1():
+    assert schedule(pr.slice_mesh(1.0, 1.0, 500, 4, comm=ALONE), False).size < 60
+    assert schedule(pr.box_mesh(1.0, 1.0, 1.0, 60, 60, 50, walls=True, comm=ALONE), False).size < 20 * 60
