@@ -95,10 +95,10 @@ def table(results: dict[str, Any]) -> list[str]:
         lines.append(f"  {name + ', the fastest step':<40}{'work units':>12}{'GB/s':>8}{'of the bandwidth':>18}")
         for kernel, entry in sorted(kernels.items(), key=lambda item: -item[1]["seconds"]):
             speed = entry["bytes"] / entry["seconds"]
-            lines.append(
-                f"    {kernel:<38}{entry['seconds'] / unit:12.1f}"
-                + f"{speed / 1e9:8.1f}{speed / rate:18.0%}" * (speed > 0)
-            )
+            line = f"    {kernel:<38}{entry['seconds'] / unit:12.1f}"
+            if speed:
+                line += f"{speed / 1e9:8.1f}{speed / rate:18.0%}"
+            lines.append(line)
         seconds, moved = (sum(entry[key] for entry in kernels.values()) for key in ("seconds", "bytes"))
         # Two outer iterations of three stages, for the velocity's components, ρ and θ
         operations = 20_000 * 6 * (axes + 2) * axes * 2 ** (axes - 1) * LINE_OPERATIONS

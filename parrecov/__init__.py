@@ -18,6 +18,7 @@ _HOMES = {
     "InputError": "runtime.errors",
     "Isentropic": "air.background",
     "Parser": "commands.flags",
+    "Process": "physics.process",
     "Report": "simulation.report",
     "RunError": "runtime.errors",
     "Saturated": "air.background",

@@ -13,6 +13,7 @@ from .mesh.spheres import sphere_mesh as sphere_mesh
 from .mesh.unstructured import gmsh_mesh as gmsh_mesh
 from .models.euler import CompressibleEuler as CompressibleEuler
 from .models.suite import TransportSuite as TransportSuite
+from .physics.process import Process as Process
 from .runtime.errors import InputError as InputError
 from .runtime.errors import RunError as RunError
 from .simulation.report import Report as Report

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..mesh.geometry import gauss_rule
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, together
 from ..runtime.functions import evaluate
@@ -15,6 +16,7 @@ from .background import Air, MoistBackground
 from .thermodynamics import C_P, GRAVITY, P_0, R_D, cell_mean, density
 
 _GROUND_STEPS, _MOST_ITERATIONS = 8, 100
+_LEAST_EXNER = 1e-3  # Moist air's formulas need some pressure.
 
 
 def _fall(air: Air) -> np.ndarray:
@@ -32,30 +34,36 @@ class Hydrostatic:
             fix = "Leave out moist=False" if isinstance(background, MoistBackground) else "Try Isentropic(300.0)"
             raise InputError(f"the background must give θ from z, and {background!r} does not. {fix}.")
         # Columns differ only in their ground, so on level ground one will do.
-        ground, self._column_of = np.unique(mesh.centre_ground[: mesh.columns, None], return_inverse=True)
-        self._column_of = self._column_of.ravel()
-        z, middles = (level + np.outer(ground, mesh.decay(level)) for level in (mesh.levels, mesh.heights))
-        at_ground, rises = self._exner_at(ground[:, None]), np.diff(middles, prepend=ground[:, None])
+        ground, column_of = np.unique(mesh.centre_ground[: mesh.columns], return_inverse=True)
+        self._column_of = column_of.ravel()
+        air, cell_exner = self._balance(ground[:, None])
+        self.rho = self._field("rho", density(cell_exner, cell_mean(air.theta)))
+        self.theta = self._field("theta", air.theta)
+        self.water = (self._field("theta", air.vapour), self._field("theta", air.cloud)) if moist else None
 
+    def _balance(self, ground: np.ndarray) -> tuple[Air, np.ndarray]:
+        """The air on the levels over each `ground` (columns, 1), and Π in the layers.
+
+        Moist air depends on Π, so the two are found in turn until they agree.
+        """
+        mesh = self._mesh
+        z, middles = (heights + ground * mesh.decay(heights) for heights in (mesh.levels, mesh.heights))
+        at_ground, rises = self._exner_at(ground), np.diff(middles, prepend=ground)
         exner = np.broadcast_to(at_ground, z.shape)
         for _ in range(_MOST_ITERATIONS):
             air = self._air(z, exner)
-            pressure = at_ground - np.cumsum(rises * _fall(air)[:, :-1], axis=1)
-            before, exner = exner, np.maximum(on_levels(mesh, pressure), 1e-3)
+            cell_exner = at_ground - np.cumsum(rises * _fall(air)[:, :-1], axis=1)
+            before, exner = exner, np.maximum(on_levels(mesh, cell_exner), _LEAST_EXNER)
             if not self._has_water or greatest(mesh.comm, np.abs(exner - before).max()) < 2e-15:
                 break
         with together(mesh.comm):
-            airless = z[exner <= 1e-3] if self._has_water else middles[pressure <= 0]
+            airless = z[exner <= _LEAST_EXNER] if self._has_water else middles[cell_exner <= 0]
             if airless.size:
                 raise InputError(
                     f"the background's pressure reaches zero below z = {airless.min():g} m. "
                     "Lower the lid, or stratify it."
                 )
-        self.rho, self.theta = (
-            self._field("rho", density(pressure, cell_mean(air.theta))),
-            self._field("theta", air.theta),
-        )
-        self.water = [self._field("theta", part) for part in air[1:]] if moist else []
+        return air, cell_exner
 
     def _field(self, space: str, values: np.ndarray) -> Field:
         field = Field(self._mesh, space)
@@ -75,11 +83,27 @@ class Hydrostatic:
     def _exner_at(self, ground: np.ndarray) -> np.ndarray:
         """Π under the air that the terrain has replaced, by Runge and Kutta's fourth-order steps up from z = 0."""
         exner = np.full_like(ground, (getattr(self._background, "surface_pressure", P_0) / P_0) ** (R_D / C_P))
+        if not self._mesh.has_terrain:
+            return exner
         dz = ground / _GROUND_STEPS
-        for step in range(_GROUND_STEPS * self._mesh.has_terrain):
+        for step in range(_GROUND_STEPS):
             rate, total = 0 * exner, 0 * exner
             for share, weight in (0, 1), (0.5, 2), (0.5, 2), (1, 1):
                 rate = _fall(self._air((step + share) * dz, exner - share * dz * rate))
                 total += weight * rate
             exner = exner - dz * total / 6
         return exner
+
+
+def warm_at_fixed_pressure(rho: Field, theta: Field, change: np.ndarray) -> None:
+    """Add `change` (columns, levels) to `theta`, and change `rho` so that each cell keeps its ρθ. Collective."""
+    before = theta.owned_columns
+    after = before + change
+    if rho.mesh.comm.allreduce(int(after.min() <= 0)):
+        raise InputError("the perturbation takes θ to 0 K or below. Give the departure from the background.")
+    excess = np.zeros_like(rho.owned_columns)  # the cell mean of θ before over θ after, less 1
+    for (zeta,), weight in zip(*gauss_rule(3), strict=True):
+        old, new = (nodes[:, :-1] + zeta * np.diff(nodes) for nodes in (before, after))
+        excess += weight * (old / new - 1)
+    rho.owned_columns *= 1 + excess
+    before[:] = after

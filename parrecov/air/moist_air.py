@@ -18,7 +18,7 @@ R_V, C_PV, C_PL = 461.0, 1885.0, 4186.0  # J/(kg K)
 C_VV = C_PV - R_V
 L_V0, T_0 = 2.5e6, 273.15  # J/kg at that temperature
 EPSILON = R_D / R_V
-_TETENS = 610.9, 17.27, 35.86
+_TETENS_PRESSURE, _TETENS_RATE, _TETENS_OFFSET = 610.9, 17.27, 35.86  # Pa at T_0; 1; K
 _COLDEST, _HOTTEST = 60.0, 500.0  # Tetens' formula is singular at 35.86 K.
 
 
@@ -30,8 +30,8 @@ def latent_heat(temperature: Any) -> Any:
 @part
 def saturation_pressure(temperature: Any) -> Any:
     """Over liquid water, by Tetens' formula."""
-    temperature, (at_freezing, rate, offset) = larger(_COLDEST, temperature), _TETENS
-    return at_freezing * exp(rate * (temperature - T_0) / (temperature - offset))
+    temperature = larger(_COLDEST, temperature)
+    return _TETENS_PRESSURE * exp(_TETENS_RATE * (temperature - T_0) / (temperature - _TETENS_OFFSET))
 
 
 @part
@@ -77,9 +77,9 @@ def isobaric_heating(theta: Any, exner: Any, pressure: Any, vapour: Any, cloud: 
     """
     gas, capacity = R_D + R_V * vapour, C_P + C_PV * vapour + C_PL * cloud
     temperature = theta * exner * R_D / gas
-    warming, beyond = latent_heat(temperature) / capacity, temperature - _TETENS[2]
+    warming, beyond = latent_heat(temperature) / capacity, temperature - _TETENS_OFFSET
     saturated = saturation_pressure(temperature) * gas / (R_V * pressure)
-    slope = _TETENS[1] * (T_0 - _TETENS[2]) / (beyond * beyond)
+    slope = _TETENS_RATE * (T_0 - _TETENS_OFFSET) / (beyond * beyond)
     amount = (vapour - saturated) / larger(1 + saturated * (slope * warming - R_V / gas), 1.0)
     amount = larger(-cloud, smaller(vapour, amount))
     return theta * amount * (warming / temperature - R_V / gas) * (1 + expansion_coefficient(vapour, cloud))
@@ -96,9 +96,9 @@ def condensation(theta: Any, exner: Any, vapour: Any, cloud: Any) -> tuple[Any, 
     release, vapour_volume = latent_heat(before) - R_V * before, gas * before / (R_V * pressure_of(exner))
     amount, temperature = 0 * theta, before
     for _ in range(3):  # Newton's method. The count is fixed, so that no result depends on the partition.
-        coldness, beyond = 1 / temperature, temperature - _TETENS[2]
+        coldness, beyond = 1 / temperature, temperature - _TETENS_OFFSET
         saturated = saturation_pressure(temperature) * vapour_volume * coldness
-        slope = _TETENS[1] * (T_0 - _TETENS[2]) / (beyond * beyond) - coldness
+        slope = _TETENS_RATE * (T_0 - _TETENS_OFFSET) / (beyond * beyond) - coldness
         amount = amount + (vapour - amount - saturated) * capacity / (capacity + saturated * slope * release)
         amount = larger(-cloud, smaller(vapour, amount))
         temperature = before + amount * release / (capacity + (C_PL - C_VV) * amount)

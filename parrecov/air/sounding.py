@@ -4,6 +4,7 @@ import codecs
 import hashlib
 import os
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,29 @@ from .background import Air, air_in_equilibrium
 
 LARGEST_FILE = 5 * 2**20  # bytes: some 50,000 rows
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
-# The name, least and greatest value, and unit of each column
-_THETA, _VAPOUR = ("θ", 150, 20_000, "K, not °C"), ("the vapour", 0, 100, "g/kg")
-_SURFACE = ("the surface pressure", 300, 1200, "hPa, not Pa or kPa"), _THETA, _VAPOUR
-_ROW = ("the height", 0, 200e3, "m above z = 0"), _THETA, _VAPOUR, ("u", -300, 300, "m/s"), ("v", -300, 300, "m/s")
+
+
+class _Column(NamedTuple):
+    """A column of the file, and the values that it may hold."""
+
+    name: str
+    least: float
+    greatest: float
+    unit: str
+
+
+class _Line(NamedTuple):
+    number: int
+    words: list[str]
+
+
+_THETA, _VAPOUR = _Column("θ", 150, 20_000, "K, not °C"), _Column("the vapour", 0, 100, "g/kg")
+_PRESSURE, _HEIGHT = (
+    _Column("the surface pressure", 300, 1200, "hPa, not Pa or kPa"),
+    _Column("the height", 0, 200e3, "m above z = 0"),
+)
+_U, _V = _Column("u", -300, 300, "m/s"), _Column("v", -300, 300, "m/s")
+_SURFACE, _ROW = (_PRESSURE, _THETA, _VAPOUR), (_HEIGHT, _THETA, _VAPOUR, _U, _V)
 
 
 def _decode(content: bytes) -> str:
@@ -37,29 +57,36 @@ def _number(word: str) -> float:
     return float(word.lower().replace("d", "e")) + 0.0
 
 
-def _lines(text: str) -> list[tuple[int, list[str]]]:
-    """The number and the words of each line that has any, without comments and titles."""
+def _lines(text: str) -> list[_Line]:
+    """The lines that have any words, without comments, from the surface's line on."""
     lines = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text.replace("\u2212", "-")), 1):
         if line := re.sub(r"[#!\x1a].*", "", line).strip().rstrip(",; \t"):  # Spreadsheets pad with commas.
-            lines.append((number, [word.strip('"') for word in re.split(r"\s*[,;]\s*|\s+", line)]))
-    numeric = [[bool(_NUMBER.fullmatch(word)) for word in words] for _, words in lines[:100]]
-    first = next((index for index, words in enumerate(numeric) if all(words)), len(numeric))
+            lines.append(_Line(number, [word.strip('"') for word in re.split(r"\s*[,;]\s*|\s+", line)]))
+    return lines[_count_titles(lines[:100]) :]
+
+
+def _count_titles(lines: list[_Line]) -> int:
+    is_number = [[bool(_NUMBER.fullmatch(word)) for word in line.words] for line in lines]
+    first = next((index for index, words in enumerate(is_number) if all(words)), len(lines))
     # A title may have numbers in it. But if rows follow at once, it is the surface's line, with a fault.
-    if 0 < first < len(numeric) and len(numeric[first]) == len(_ROW) and any(numeric[first - 1]):
-        first -= 1
-    elif numeric[first + 1 : first + 3] == [[True] * 3, [True] * 5] and not 300 <= _number(lines[first][1][0]) <= 1200:
-        first += 1  # a date, or a station's number
-    return lines[first:]
+    if 0 < first < len(lines) and len(is_number[first]) == len(_ROW) and any(is_number[first - 1]):
+        return first - 1
+    surface_follows = is_number[first + 1 : first + 3] == [[True] * len(_SURFACE), [True] * len(_ROW)]
+    if surface_follows and not _PRESSURE.least <= _number(lines[first].words[0]) <= _PRESSURE.greatest:
+        return first + 1  # a date, or a station's number
+    return first
 
 
-def _values(number: int, words: list[str], columns: tuple[tuple[str, float, float, str], ...]) -> list[float]:
+def _values(line: _Line, columns: tuple[_Column, ...]) -> list[float]:
+    """The numbers on `line`, checked against `columns`."""
+    number, words = line
     for word in filter(None, words):
         if not _NUMBER.fullmatch(word):
             raise InputError(f"line {number} has {word[:30]!r} where a number belongs. Mend or remove it")
     if len(words) != len(columns) or "" in words:
         fault = "has too many columns" if len(words) > len(columns) and "" not in words else "lacks a column"
-        names = ", ".join(name.removeprefix("the ") for name, *_ in columns)
+        names = ", ".join(column.name.removeprefix("the ") for column in columns)
         raise InputError(f"line {number} {fault}. It must have {len(columns)} numbers: {names}")
     values = [_number(word) for word in words]
     for value, (name, least, greatest, unit) in zip(values, columns, strict=True):
@@ -77,20 +104,32 @@ def _read(path: str | os.PathLike[str]) -> tuple[float, np.ndarray, int]:
             "it has no rows of numbers. It needs a line of surface pressure (hPa), θ (K) and vapour (g/kg), "
             "and then lines of height (m), θ, vapour, u and v (m/s)"
         )
-    pressure, *surface = _values(*lines[0], _SURFACE)
-    rows = np.array([_values(*line, _ROW) for line in lines[1:]])
-    if not (rises := np.diff(rows[:, 0]) > 0).all():
-        (below, above), number = rows[rises.argmin() :, 0][:2], lines[rises.argmin() + 2][0]
-        raise InputError(f"the heights do not rise: line {number} has {above:g} m after {below:g} m. Sort the rows")
-    if (falls := rows[:, 1] < surface[0] - 50).any():
+    surface_line, *row_lines = lines
+    pressure, surface_theta, surface_vapour = _values(surface_line, _SURFACE)
+    rows = np.array([_values(line, _ROW) for line in row_lines])
+    heights, theta, _, *wind = rows.T
+    if (sinks := np.diff(heights) <= 0).any():
+        row = sinks.argmax() + 1
         raise InputError(
-            f"on line {lines[falls.argmax() + 1][0]}, θ is 50 K below the surface's. Give potential temperature, "
-            "not temperature"
+            f"the heights do not rise: line {row_lines[row].number} has {heights[row]:g} m after "
+            f"{heights[row - 1]:g} m. Sort the rows"
         )
-    if rows[0, 0] > 0:  # The wind is extrapolated to the ground as in CM1, but by no more than it changes above.
-        change = (rows[1, 3:] - rows[0, 3:]) * min(rows[0, 0] / (rows[1, 0] - rows[0, 0]), 1) if len(rows) > 1 else 0
-        rows = np.vstack([[0, *surface, *(rows[0, 3:] - change)], rows])
-    return pressure, rows, lines[-1][0]
+    if (is_cold := theta < surface_theta - 50).any():
+        raise InputError(
+            f"on line {row_lines[is_cold.argmax()].number}, θ is 50 K below the surface's. Give potential "
+            "temperature, not temperature"
+        )
+    if heights[0] > 0:
+        surface_wind = [_at_ground(heights, component) for component in wind]
+        rows = np.vstack([[0, surface_theta, surface_vapour, *surface_wind], rows])
+    return pressure, rows, row_lines[-1].number
+
+
+def _at_ground(heights: np.ndarray, wind: np.ndarray) -> float:
+    """The wind is extrapolated to the ground as in CM1, but by no more than it changes between the first two rows."""
+    if len(heights) == 1:
+        return float(wind[0])
+    return float(wind[0] - (wind[1] - wind[0]) * min(heights[0] / (heights[1] - heights[0]), 1))
 
 
 class Sounding:
@@ -106,23 +145,21 @@ class Sounding:
         except InputError as error:
             raise InputError(f"cannot use the sounding '{path}': {error}.") from None
         self.surface_pressure = 100 * pressure
-
-    def _column(self, index: int, z: np.ndarray) -> np.ndarray:
-        return np.interp(z, self._rows[:, 0], self._rows[:, index])
+        self._heights, self._theta, self._vapour, self._u, self._v = self._rows.T
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """θ in K."""
-        return self._column(1, z)
+        return np.interp(z, self._heights, self._theta)
 
     def air(self, z: np.ndarray, exner: np.ndarray) -> Air:
-        return air_in_equilibrium(self(z) * exner, exner, self._column(2, z) / 1e3)
+        return air_in_equilibrium(self(z) * exner, exner, np.interp(z, self._heights, self._vapour) / 1e3)
 
     def wind(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """u and v in m/s."""
-        return self._column(3, z), self._column(4, z)
+        return np.interp(z, self._heights, self._u), np.interp(z, self._heights, self._v)
 
     def require_reaches(self, lid: float) -> None:
-        if (top := self._rows[-1, 0]) < lid:
+        if (top := self._heights[-1]) < lid:
             raise InputError(
                 f"cannot use the sounding '{self._path}': it ends at {top:g} m, on line {self._last_line}, below the "
                 f"lid at {lid:g} m. Add rows, or check that its heights are in metres."

@@ -1,6 +1,7 @@
 """The operator V_ū of section 5: the transport of v, ρ and θ together, in as many subcycles as the wind needs."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..mesh.mesh import Mesh
@@ -9,46 +10,48 @@ from ..spaces.field import Field
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass_solver import MassSolver
 from ..spaces.projection import Projection
-from ..spaces.slopes import find_velocity, make_flux_moments
+from ..spaces.slopes import find_velocity, make_flux_moments, upward_part
 from ..transport.centred import compress
 from ..transport.courant import stable_courant
 from ..transport.mass_flux import Crossings
 from ..transport.scheme import RecoveredScheme, Transported
+from .states import Start, State
 from .wave_terms import WaveTerms
 
 
-class State(NamedTuple):
-    """χ, or a change of it."""
+class Change(NamedTuple):
+    """What transport does to χ*, on the owned faces and columns."""
 
-    velocity: Field
-    rho: Field
-    theta: Field
+    momentum: LocalArray  # M (v_p - v*)
+    rho: LocalArray  # ρ_p - ρⁿ
+    theta: LocalArray  # θ_p - θⁿ
 
-    @staticmethod
-    def zeros(mesh: Mesh) -> "State":
-        return State(*(Field(mesh, space) for space in State._fields))
 
-    def take(self, other: "State") -> None:
-        """Copy the values of `other`, ghosts included."""
-        for field, source in zip(self, other, strict=True):
-            field.data[:] = source.data
+def _zeros(mesh: Mesh) -> list[Field]:
+    return [Field(mesh, space) for space in ("velocity", "rho", "theta")]
 
-    def add(self, other: "State") -> None:
-        for field, addition in zip(self, other, strict=True):
-            field.owned += addition.owned
+
+def _copy(source: Sequence[LocalArray], out: Sequence[LocalArray]) -> None:
+    for array, target in zip(source, out, strict=True):
+        target.data[:] = array.data
+
+
+def _add(addition: Sequence[LocalArray], out: Sequence[LocalArray]) -> None:
+    for array, target in zip(addition, out, strict=True):
+        target.owned += array.owned
 
 
 class Advection:
-    """`begin` once in a step, and then `advect` with each estimate of ū. Winds are fluxes. Collective.
+    """Holds χ*, which `load` sets once in a step, and transports it by each estimate of ū. Collective.
 
-    `as_in_paper`, ρ is in flux form throughout. Otherwise it is compressed as the `waves` are, at the start
-    of its path, is advected, and only then moves mass by its flux: that too puts ∇·v at the path's ends.
+    `as_in_paper`, ρ is in flux form throughout. Otherwise it is compressed at the start of its path, as the `waves`
+    are, is then advected, and only at the last moves mass by its flux: that too puts ∇·v at the path's ends.
     """
 
     def __init__(self, mesh: Mesh, waves: WaveTerms, mass_solver: MassSolver, *, as_in_paper: bool) -> None:
         self._mesh, self._waves, self._mass_solver, self._as_in_paper = mesh, waves, mass_solver, as_in_paper
         self._courant_limit = min(stable_courant(mesh, space) for space in ("rho", "theta"))
-        self._carried, self._change = State.zeros(mesh), State.zeros(mesh)
+        self._carried = State(*_zeros(mesh))  # v*, and what is transported of ρ and θ
         self._scheme = RecoveredScheme(
             [
                 Transported(self._carried.velocity),
@@ -56,29 +59,38 @@ class Advection:
                 Transported(self._carried.theta),
             ]
         )
-        self._projections = [Projection(field.space, "A", field.data) for field in self._change]
-        self._is_recovered = False
+        self._is_recovered = False  # whether the scheme has R of what is now carried
+        self._change = Change(*_zeros(mesh))
+        self._projections = [Projection(array.space, "A", array.data) for array in self._change]
+        self._flux_change = LocalArray(mesh, "velocity")
         # Only subcycles write to these, and until then they take no memory.
-        self._first_carried, self._earlier_change = State.zeros(mesh), State.zeros(mesh)
-        self._velocity_change = LocalArray(mesh, "velocity")
+        self._loaded, self._earlier_change = State(*_zeros(mesh)), Change(*_zeros(mesh))
 
-    def begin(self, start: State, forced_velocity: LocalArray, duration: float) -> None:
-        """Take χ* from `start`, which is χⁿ with fresh ghosts, and the fluxes v*. `duration` is (1 - α)Δt."""
+    def load(self, start: Start, impulse: LocalArray, duration: float) -> None:
+        """Set χ* from χⁿ and the momentum that the forcing adds in `duration`, which is (1 - α)Δt."""
         carried = self._carried
-        carried.velocity.owned[:] = forced_velocity.owned
-        carried.rho.owned[:], carried.theta.owned[:] = start.rho.owned, start.theta.owned
-        self._waves.departures(carried.rho, carried.theta)
+        find_velocity(start.fluxes, carried.velocity)
+        self._accelerate(impulse)
+        self._waves.find_departures(start, carried)
         if not self._as_in_paper:
-            compress(carried.rho.owned_columns, start.velocity, duration)
-            self._waves.add(start.velocity, duration, carried.rho, carried.theta)
+            compress(carried.rho.owned_columns, start.fluxes, duration)
+            self._waves.add(start.fluxes, duration, carried.rho, carried.theta)
         refresh(*carried)
-        find_velocity(carried.velocity, carried.velocity)
         self._is_recovered = False
 
-    def advect(self, wind: LocalArray, dt: float, courant: float, crossings: Crossings | None) -> State:
-        """The owned values of ρ_p - ρⁿ, θ_p - θⁿ and M (v_p - v*), until the next call.
+    def _accelerate(self, momentum: LocalArray) -> None:
+        """Add the velocity that has that `momentum` to the owned values of the carried one."""
+        fluxes, (sides, levels) = self._flux_change, self._carried.velocity.faces
+        self._mass_solver.solve(momentum.owned, fluxes.owned)
+        if self._mesh.has_terrain:
+            refresh(fluxes, near=True)
+        sides += fluxes.faces.sides
+        levels += upward_part(fluxes)
 
-        `wind` has fresh ghosts, and that Courant number. `crossings` is set to the mass through each face.
+    def advect(self, wind: LocalArray, dt: float, courant: float, crossings: Crossings | None) -> Change:
+        """The change by the fluxes `wind`, until the next call.
+
+        `wind` has fresh near ghosts, and that Courant number. `crossings` is set to the mass through each face.
         """
         if crossings:
             crossings.clear()
@@ -103,34 +115,30 @@ class Advection:
         tendency = self._waves.theta_tendency(wind)
         self._scheme.advect(wind, dt, targets, crossings, None if tendency is None else {self._carried.theta: tendency})
         for_velocity, *for_scalars = self._projections
-        for_velocity.finish_moments()
-        make_flux_moments(self._change.velocity)
-        self._change.velocity.data[wall_indices(self._mesh)] = 0
+        for_velocity.finish_moments()  # The residual needs only the weak form, which saves a solve with M.
+        make_flux_moments(self._change.momentum)
+        self._change.momentum.data[wall_indices(self._mesh)] = 0
         for projection in for_scalars:
             projection.finish()
 
     def _subcycle(self, wind: LocalArray, dt: float, count: int, crossings: Crossings | None) -> None:
         """Set the change to the sum of `count` transports of `dt` seconds each."""
-        self._first_carried.take(self._carried)
-        for field in self._earlier_change:
-            field.data.fill(0.0)
+        _copy(self._carried, self._loaded)
+        for array in self._earlier_change:
+            array.data.fill(0.0)
         for _ in range(count - 1):
             self._transport(wind, dt, crossings)
-            self._earlier_change.add(self._change)
+            _add(self._change, self._earlier_change)
             self._carry_on(wind, dt)
         self._transport(wind, dt, crossings)
-        self._change.add(self._earlier_change)
-        self._carried.take(self._first_carried)
+        _add(self._earlier_change, self._change)
+        _copy(self._loaded, self._carried)
         self._is_recovered = False
 
     def _carry_on(self, wind: LocalArray, dt: float) -> None:
         """Add the change to what is carried."""
-        carried, change, velocity_change = self._carried, self._change, self._velocity_change
-        self._mass_solver.solve(change.velocity.owned, velocity_change.owned)
-        if self._mesh.has_terrain:
-            refresh(velocity_change, near=True)
-            find_velocity(velocity_change, velocity_change)
-        carried.velocity.owned += velocity_change.owned
+        carried, change = self._carried, self._change
+        self._accelerate(change.momentum)
         if not self._as_in_paper:  # What is carried goes on in advective form, so the flux's compression is undone.
             compress(carried.rho.owned_columns, wind, -dt)
         carried.rho.owned += change.rho.owned

@@ -22,7 +22,7 @@ from ..spaces.faces import by_facet, facet_difference
 from ..spaces.mass import lumped_mass
 from ..spaces.slopes import cell_squeeze
 from ..spaces.space import function_space
-from .linearisation import Linearisation
+from .linearisation import Linearisation, Reference
 
 
 def _horizontal_operator(mesh: Mesh) -> tuple[Any, Any]:
@@ -55,46 +55,43 @@ def _real_modes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 class VerticalModes:
     """Nearly the inverse of the Schur complement, for the pressure as `linear.compression` measures it. Collective."""
 
-    def __init__(self, linear: Linearisation) -> None:
-        self._linear, mesh = linear, linear.mesh
+    def __init__(self, reference: Reference) -> None:
+        self._mesh = mesh = reference.mesh
         self._K, self._N = _horizontal_operator(mesh)
         self._steepest = greatest(mesh.comm, self._K.diagonal()[: mesh.columns].max())
         self.tolerance: float | None = None  # for the norm of the residual; with none, the result is linear
-        self._overlap, self._amplitudes = -1, np.zeros((mesh.columns, mesh.layers))
-        self._rho, self._theta = linear.mean(linear.rho), linear.mean(linear.cell_theta)
-        self._stiffness, self._loaded = linear.mean(linear.stiffness), linear.mean(linear.loaded_theta)
+        self._overlap: int | None = None  # of the subdomains, in columns
+        self._amplitudes = np.zeros((mesh.columns, mesh.layers))
+        # The mean column
+        self._rho, self._theta = reference.mean(reference.rho), reference.mean(reference.cell_theta)
+        self._stiffness, self._loaded = reference.mean(reference.stiffness), reference.mean(reference.loaded_theta)
         # Over terrain, a column's equation is brought near to the mean one by factors on either side.
-        heat = (linear.rho * linear.cell_theta)[: mesh.columns] / (self._rho * self._theta)
+        heat = (reference.rho * reference.cell_theta)[: mesh.columns] / (self._rho * self._theta)
         self._before = heat / np.average(heat, axis=1, weights=self._rho * mesh.geometry.thickness)[:, None]
-        self._after = self._stiffness / linear.stiffness[: mesh.columns]
+        self._after = self._stiffness / reference.stiffness[: mesh.columns]
 
-    def _vertical_operator(self, bands: np.ndarray) -> np.ndarray:
+    def _vertical_operator(self, lapse: np.ndarray, bands: np.ndarray) -> np.ndarray:
         """The expansion by the w that a pressure drives in the mean column, over τ²; shape (layers, layers)."""
-        mesh, stiffness = self._linear.mesh, np.diag(self._stiffness)
+        mesh, stiffness = self._mesh, np.diag(self._stiffness)
+        below, own, above = bands
         force = np.pad(-C_P * self._loaded[1:-1, None] * np.diff(stiffness, axis=0), [(1, 1), (0, 0)])
-        w = linalg.solve_banded((1, 1), [np.roll(bands[2], 1), bands[1], np.roll(bands[0], -1)], force)
+        w = linalg.solve_banded((1, 1), [np.roll(above, 1), own, np.roll(below, -1)], force)
         outflow = np.diff(np.pad(cell_mean(self._rho), 1)[:, None] * w, axis=0)
-        cooling = cell_mean(self._linear.mean(self._linear.lapse) * w.T) / self._theta
+        cooling = cell_mean(lapse * w.T) / self._theta
         return outflow / (self._rho * mesh.geometry.thickness)[:, None] + cooling.T
 
-    def prepare(self, bands: np.ndarray) -> None:
-        """Set up for the present `linear.tau`. `bands` are those of w's equation in the mean column."""
-        mesh, tau = self._linear.mesh, self._linear.tau
+    def prepare(self, linear: Linearisation, bands: np.ndarray) -> None:
+        """Find the modes, and factorise their problems. `bands` are those of w's equation in the mean column."""
+        mesh, tau = self._mesh, linear.tau
         speeds = C_P * cell_mean(self._loaded) * self._stiffness  # of sound, squared
-        vertical = self._vertical_operator(bands) / speeds[:, None]
+        vertical = self._vertical_operator(linear.reference.mean(linear.lapse), bands) / speeds[:, None]
         balance = np.sqrt(self._rho * self._theta * mesh.geometry.thickness * speeds * self._stiffness)
         matrix = balance[:, None] * (np.diag(1 / (tau**2 * speeds)) + vertical) / balance
         eigenvalues, modes, inverse = mesh.comm.bcast(_real_modes(matrix) if mesh.comm.rank == 0 else None)
         modes, inverse = modes / balance[:, None], inverse * balance
         self._to_modes, self._from_modes = Panels((inverse / (tau**2 * speeds)).T), Panels(modes.T)
 
-        # Without overlap the error gathers where ranks meet, and seeds any instability there.
-        reach = math.sqrt(self._steepest / 2 * tau**2 * speeds.max())  # in columns: the acoustic Courant number
-        overlap = min(2 ** math.ceil(math.log2(1 + 16 * reach)), 128) if mesh.dimension == 1 else 8
-        if (overlap := overlap * (mesh.comm.size > 1)) != self._overlap:
-            self._solver, self._overlap = Schwarz(mesh, mesh.cells, self._K, self._N, overlap), overlap
-            root = np.sqrt(mesh.geometry.area[: mesh.columns])
-            self._scaling = self._solver.scaling(root, 1 / root, np.ones(mesh.layers))
+        self._choose_subdomains(acoustic_courant=math.sqrt(self._steepest / 2 * tau**2 * speeds.max()))
         growth = np.linalg.norm(tau**2 * speeds[:, None] * modes, axis=0).max()  # from a mode's residual to a layer's
         self._per_tolerance = math.sqrt(mesh.geometry.area.min() / mesh.comm.size) / growth
         shifts = eigenvalues[None]
@@ -103,15 +100,27 @@ class VerticalModes:
             shifts = shifts + np.outer(self._solver.extend(cell_squeeze(mesh)[: mesh.columns]) ** -2 - 1, vertical_part)
         self._solver.factorise(shifts)
 
+    def _choose_subdomains(self, acoustic_courant: float) -> None:
+        """They overlap, as otherwise the error gathers where ranks meet, and seeds any instability there."""
+        mesh = self._mesh
+        if mesh.comm.size == 1:
+            overlap = 0
+        elif mesh.dimension == 1:
+            overlap = min(2 ** math.ceil(math.log2(1 + 16 * acoustic_courant)), 128)
+        else:
+            overlap = 8
+        if overlap != self._overlap:
+            self._solver, self._overlap = Schwarz(mesh, mesh.cells, self._K, self._N, overlap), overlap
+            root = np.sqrt(mesh.geometry.area[: mesh.columns])
+            self._scaling = self._solver.scaling(root, 1 / root, np.ones(mesh.layers))
+
     def __call__(self, residual: np.ndarray, change: np.ndarray) -> None:
-        amplitudes, has_terrain = self._amplitudes, self._linear.mesh.has_terrain
+        """Both are flat arrays of owned values."""
+        amplitudes, has_terrain = self._amplitudes, self._mesh.has_terrain
         residual, change = residual.reshape(amplitudes.shape), change.reshape(amplitudes.shape)
-        self._to_modes.multiply(
-            np.multiply(residual, self._before, out=change) if has_terrain else residual, amplitudes
-        )
-        self._solver.solve(
-            self._scaling, amplitudes, amplitudes, self.tolerance and self.tolerance * self._per_tolerance
-        )
+        self._to_modes.multiply(residual * self._before if has_terrain else residual, amplitudes)
+        tolerance = None if self.tolerance is None else self.tolerance * self._per_tolerance
+        self._solver.solve(self._scaling, amplitudes, amplitudes, tolerance)
         self._from_modes.multiply(amplitudes, change)
         if has_terrain:
             change *= self._after
@@ -119,19 +128,21 @@ class VerticalModes:
 
 def helmholtz_matrix(linear: Linearisation, bands: np.ndarray) -> Any:
     """The problem with M lumped, as a PETSc matrix for preconditioners of a user's. Collective."""
-    mesh, space, shape = linear.mesh, function_space(linear.mesh, "rho"), (len(linear.mesh.cells), linear.mesh.layers)
+    reference, mesh = linear.reference, linear.reference.mesh
+    space, shape = function_space(mesh, "rho"), (len(mesh.cells), mesh.layers)
     rho, theta, stiffness = (
-        np.broadcast_to(q, shape).ravel() for q in (linear.rho, linear.cell_theta, linear.stiffness)
+        np.broadcast_to(q, shape).ravel() for q in (reference.rho, reference.cell_theta, reference.stiffness)
     )
     upward = sparse.eye(mesh.layers - 1, mesh.layers, 1) - sparse.eye(mesh.layers - 1, mesh.layers)
     difference = sparse.vstack(
         [
             sparse.kron(facet_difference(mesh), sparse.identity(mesh.layers)),
-            sparse.kron(sparse.identity(shape[0]), upward),
+            sparse.kron(sparse.identity(len(mesh.cells)), upward),
         ]
     ).tocsr()
     sides, levels = lumped_mass(mesh)
-    levels = (levels / 3 + bands[1])[1:-1]
+    _, diagonal, _ = bands
+    levels = (levels / 3 + diagonal)[1:-1]
     lumped = np.outer(sides, mesh.geometry.per_metre), np.outer(cell_squeeze(mesh) ** 2 / mesh.geometry.area, levels)
     face_theta, face_heat = (abs(difference) @ q / 2 for q in (theta, rho * theta))
     conductance = C_P * linear.tau**2 * face_theta * face_heat / np.concatenate([part.ravel() for part in lumped])

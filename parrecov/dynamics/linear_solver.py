@@ -1,15 +1,13 @@
-"""The operator S: eliminate θ, solve for v and the pressure with a Schur-complement fieldsplit, and rebuild ρ and θ.
+"""Solves S(Δχ) = χ_rhs: a PETSc KSP for v and the pressure, with a Schur-complement fieldsplit preconditioner."""
 
-Unknowns and rows are scaled to m/s: the normal velocity on each face, and the speed of sound times
-the relative change of ρθ in each cell. A norm then weighs both equations fairly.
-"""
-
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import multiply_rows, norm
+from ..kernels.arrays import norm
 from ..runtime.errors import RunError
 from ..runtime.startup import PETSc
 from ..solvers.krylov import (
@@ -21,14 +19,16 @@ from ..solvers.krylov import (
     solve,
     use_preconditioner,
 )
-from ..spaces.faces import Scale, face_areas, owned_faces, owned_walls, rescale
-from ..spaces.local import LocalArray, refresh
-from ..spaces.mass import lumped_mass
+from ..spaces.faces import owned_walls
+from ..spaces.local import refresh
+from ..spaces.mass import Mass
 from ..spaces.mass_solver import MassInverse
-from ..spaces.slopes import cell_squeeze
+from .blocks import Blocks
 from .helmholtz import VerticalModes, helmholtz_matrix
-from .linearisation import SOUND_SPEED, Linearisation
-from .momentum import Force, Momentum
+from .linearisation import Linearisation, Reference
+from .momentum import Forces
+from .semi_implicit import Settings
+from .states import Increment, Residual, Scalars
 
 _SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # its name in 3.18
 _RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
@@ -42,78 +42,31 @@ _DEFAULTS = {
 }
 
 
-class _Operator:
-    """The scaled blocks of S, acting on flat arrays of owned values. Collective."""
-
-    def __init__(self, linear: Linearisation, momentum: Momentum) -> None:
-        self._linear, self._momentum, mesh = linear, momentum, linear.mesh
-        self.flux, self._pressure = LocalArray(mesh, "velocity"), LocalArray(mesh, "rho")
-        self.faces, self.cells = len(self.flux.owned), len(self._pressure.owned)
-        self.columns, (sides, levels) = face_areas(mesh), lumped_mass(mesh)
-        by_facet, by_cell = (
-            1 / (sides[mesh.facets.owned] * self.columns.facets),
-            cell_squeeze(mesh)[: mesh.columns] ** -2,
-        )
-        self.rows = Scale(by_facet, np.ones(mesh.layers), by_cell, 1 / levels)
-        self._pressure_per_unknown = linear.stiffness[: mesh.columns] / SOUND_SPEED
-
-    def load(self, velocity: np.ndarray | None, pressure: np.ndarray | None) -> None:
-        """Turn unknowns into a flux and a change of Π, on near cells too."""
-        mesh, loaded = self._linear.mesh, []
-        if velocity is not None:
-            rescale(self.columns, owned_faces(mesh, velocity), owned_faces(mesh, self.flux.owned))
-            loaded.append(self.flux)
-        if pressure is not None:
-            multiply_rows(pressure.reshape(mesh.columns, -1), self._pressure_per_unknown, self._pressure.columns)
-            loaded.append(self._pressure)
-        refresh(*loaded, near=True)
-
-    def velocity_from_velocity(self, velocity: np.ndarray, out: np.ndarray) -> None:
-        self.load(velocity, None)
-        buoyancy = self._linear.buoyancy(self._linear.theta_change(self.flux), -1)
-        self._momentum.total(out, [buoyancy], inertia=(1.0, self.flux), scale=self.rows)
-
-    def velocity_from_pressure(self, pressure: np.ndarray, out: np.ndarray) -> None:
-        self.load(None, pressure)
-        self._momentum.total(out, [self._linear.pressure_force(self._pressure.columns, -1)], scale=self.rows)
-
-    def pressure_from_velocity(self, velocity: np.ndarray, out: np.ndarray) -> None:
-        self.load(velocity, None)
-        self._linear.expansion(self.flux, self._linear.theta_change(self.flux), None, out)
-
-    def pressure_from_pressure(self, pressure: np.ndarray, out: np.ndarray) -> None:
-        out[:] = pressure
-
-    def whole(self, x: np.ndarray, out: np.ndarray) -> None:
-        linear, split = self._linear, self.faces
-        self.load(x[:split], x[split:])
-        theta = linear.theta_change(self.flux)
-        forces = linear.pressure_force(self._pressure.columns, -1), linear.buoyancy(theta, -1)
-        self._momentum.total(out[:split], forces, inertia=(1.0, self.flux), scale=self.rows)
-        linear.expansion(self.flux, theta, x[split:], out[split:])
-
-
 class LinearSolver:
-    """Solves (1 - τL) Δχ = residual, with L the operator `linear`. Here v means fluxes. Collective."""
+    """S = 1 - τL, with L the equations linearised about `reference`. Every method is collective.
 
-    def __init__(self, linear: Linearisation, momentum: Momentum, rtol: float) -> None:
-        self._linear, self._momentum, self._rtol = linear, momentum, rtol
-        self._operator = operator = _Operator(self._linear, momentum)
-        self._mass_inverse = MassInverse(momentum.mass, operator.rows, operator.columns)
-        self._modes = None if has_users_preconditioner("si_fieldsplit_pressure_") else VerticalModes(self._linear)
+    Call `prepare` for each new linearisation, `begin_step` in each step, and then `solve` for each residual.
+    The tolerance is relative to a step's first residual, and a residual that is already below it is not solved for.
+    """
+
+    def __init__(self, reference: Reference, forces: Forces, mass: Mass, settings: Settings) -> None:
+        self._mesh, self._rtol = reference.mesh, settings.solver_rtol
+        self._has_later_outer = settings.outer > 1
+        self._blocks = blocks = Blocks(reference, forces, mass)
+        self._mass_inverse = MassInverse(mass, blocks.row_scale, blocks.column_scale)
+        self._modes = None if has_users_preconditioner("si_fieldsplit_pressure_") else VerticalModes(reference)
         self._helmholtz: Any = None  # assembled in place of the modes
+        self._scalars = Scalars.zeros(self._mesh)  # of the increment
         self.ksp: Any = None
-        self._provisional_atol = 0.0
-        self._allows_refinement = False  # Other methods need a linear preconditioner.
+        self._allows_refinement = False  # Other Krylov methods need a linear preconditioner.
+        self.begin_step()
 
-    def prepare(self, tau: float, gradient: np.ndarray) -> None:
-        """Set up for τ = αΔt, for that ∂θ̄/∂z (cells, layers), and for the present drag of the sponge."""
-        linear, drag = self._linear, self._momentum.drag
-        linear.tau = tau
-        linear.stratify(gradient)
-        self._mass_inverse.resist(linear.mean(linear.resistance() + (drag if len(drag) else 0)))
+    def prepare(self, linear: Linearisation) -> None:
+        """Set up the preconditioner, and choose whether to iterate with it."""
+        self._linear = linear
+        self._mass_inverse.resist(linear.reference.mean(linear.resistance()))
         if self._modes:
-            self._modes.prepare(self._mass_inverse.bands)
+            self._modes.prepare(linear, self._mass_inverse.bands)
         elif self._helmholtz is None:
             self._helmholtz = helmholtz_matrix(linear, self._mass_inverse.bands)
         else:
@@ -124,32 +77,37 @@ class LinearSolver:
             self._make_ksp()
         if not has_users_method("si_"):
             self._refine_modes(0.01 * self._rtol)
-            # On a plane each rank refines its modes alone, and where ranks meet their errors do not match.
-            has_seams = linear.mesh.dimension > 1 and linear.mesh.comm.size > 1
-            self.ksp.setType("fgmres" if has_seams or not is_direct(self.ksp, owned_walls(linear.mesh)) else "preonly")
+            # On a plane each rank refines its modes alone, and where subdomains meet their errors do not match.
+            has_seams = self._mesh.dimension > 1 and self._mesh.comm.size > 1
+            self.ksp.setType("fgmres" if has_seams or not is_direct(self.ksp, owned_walls(self._mesh)) else "preonly")
             self.ksp.setGMRESRestart(_RESTART)
 
+    def _matrix(self, rows: int, columns: int, block: Callable[[Linearisation, np.ndarray, np.ndarray], None]) -> Any:
+        """A PETSc matrix that applies `block`, with whichever linearisation is the latest."""
+
+        @functools.wraps(block)
+        def multiply(unknowns: np.ndarray, out: np.ndarray) -> None:
+            block(self._linear, unknowns, out)
+
+        return shell_matrix(self._mesh.comm, rows, columns, multiply)
+
     def _make_ksp(self) -> None:
-        operator, comm = self._operator, self._linear.mesh.comm
-        faces, cells = operator.faces, operator.cells
-        blocks = [
-            [
-                shell_matrix(comm, faces, faces, operator.velocity_from_velocity),
-                shell_matrix(comm, faces, cells, operator.velocity_from_pressure),
-            ],
-            [
-                shell_matrix(comm, cells, faces, operator.pressure_from_velocity),
-                shell_matrix(comm, cells, cells, operator.pressure_from_pressure),
-            ],
+        blocks, faces, cells = self._blocks, self._blocks.faces, self._blocks.cells
+        velocity_rows = [
+            self._matrix(faces, faces, blocks.velocity_from_velocity),
+            self._matrix(faces, cells, blocks.velocity_from_pressure),
         ]
-        nest = PETSc.Mat().createNest(blocks, comm=comm)
-        whole = shell_matrix(comm, faces + cells, faces + cells, operator.whole)
+        identity = self._matrix(cells, cells, blocks.pressure_from_pressure)
+        pressure_rows = [self._matrix(cells, faces, blocks.pressure_from_velocity), identity]
+        nest = PETSc.Mat().createNest([velocity_rows, pressure_rows], comm=self._mesh.comm)
+        whole = self._matrix(faces + cells, faces + cells, blocks.whole)
 
         def split_fields(preconditioner: Any) -> None:
+            row_sets, _ = nest.getNestISs()
             preconditioner.setType("fieldsplit")
             preconditioner.setFieldSplitType(PETSc.PC.CompositeType.SCHUR)
-            preconditioner.setFieldSplitIS(*zip(["velocity", "pressure"], nest.getNestISs()[0], strict=True))
-            preconditioner.setFieldSplitSchurPreType(_SCHUR_SOURCES.USER, self._helmholtz or blocks[1][1])
+            preconditioner.setFieldSplitIS(*zip(["velocity", "pressure"], row_sets, strict=True))
+            preconditioner.setFieldSplitSchurPreType(_SCHUR_SOURCES.USER, self._helmholtz or identity)
 
         method = {"ksp_type": "fgmres" if has_users_method("si_") else "preonly", "ksp_gmres_restart": _RESTART}
         self.ksp = krylov_solver((whole, nest), "si_", self._rtol, _DEFAULTS | method, split_fields)
@@ -159,61 +117,48 @@ class LinearSolver:
             if self._modes:
                 use_preconditioner(pressure, self._modes)
             self._allows_refinement = self.ksp.getType() in ("preonly", "fgmres") and pressure.getType() == "preonly"
-        self._rtol, self._least_atol = self.ksp.getTolerances()[:2]
+        self._rtol, self._least_atol = self.ksp.rtol, self.ksp.atol  # which the user's options may have changed
         self._solution, self._right_side = whole.createVecs()
 
     def _refine_modes(self, tolerance: float) -> None:
         if self._modes and self._allows_refinement:
             self._modes.tolerance = 0.5 * tolerance
 
-    def correct(
-        self,
-        known: np.ndarray,
-        forcing: Force,
-        residuals: list[LocalArray],
-        state: list[LocalArray],
-        *,
-        first: bool,
-        provisional: bool,
-    ) -> int:
-        """Add Δχ to `state`, and return the number of iterations.
+    def begin_step(self) -> None:
+        self.iterations = 0  # of the KSP, in this step
+        self._first_size: float | None = None  # the norm of this step's first residual
+        self._outer = 0  # The first residual of each outer iteration is the one with scalars.
 
-        `state` is v - vⁿ, ρ and θ. Near ghosts must be fresh, and stay so. The residual of v is
-        known + forcing - M (v - vⁿ) in weak form, and `residuals` holds those of ρ and θ unless they count as zero.
-        The `first` residual of a step, in which v = vⁿ, sets the tolerance for the rest. A `provisional` one will
-        be taken up by the next outer iteration, and may be left larger.
-        """
-        operator, linear, (change, rho, theta) = self._operator, self._linear, state
-        forces, inertia = [forcing], None if first else (-1.0, change)
+    def _is_worth_solving(self, size: float) -> bool:
+        """Whether a right side with that norm is above the tolerance, which the step's first one sets."""
+        if self._first_size is None:
+            self._first_size = size
+            self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * size))
+        if self._outer == 1 and self._has_later_outer:
+            # If this outer iteration cuts the residual to √rtol, the next cuts what is left of it to about rtol.
+            return size > max(self._least_atol, math.sqrt(self._rtol) * self._first_size)
+        return bool(size > self.ksp.atol)
+
+    def solve(self, residual: Residual) -> Increment:
+        """Δχ, until the next call."""
+        if residual.scalars:
+            self._outer += 1
+            refresh(*residual.scalars, near=True)
         with self._right_side as right_side:
-            momentum, compression = right_side[: operator.faces], right_side[operator.faces :]
-            if residuals:
-                refresh(*residuals, near=True)
-                forces.append(linear.buoyancy(residuals[1].columns, 1))
-                linear.compression(residuals[0].columns, residuals[1].columns, compression)
-            else:
-                compression.fill(0.0)
-            self._momentum.total(momentum, forces, gravity=True, inertia=inertia, known=known, scale=operator.rows)
-            size = norm(linear.mesh.comm, right_side)
+            self._blocks.right_side(self._linear, residual, right_side)
+            size = norm(self._mesh.comm, right_side)
         if not math.isfinite(size):
             raise RunError("the residual is not finite")
-        for field, residual in zip((rho, theta), residuals, strict=False):
-            field.data += residual.data
-        if first:
-            self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * size))
-            # If one iteration cuts the residual to √rtol, the next outer one cuts what is left of it to about rtol.
-            self._provisional_atol = max(self._least_atol, math.sqrt(self._rtol) * size)
-        if size <= (self._provisional_atol if provisional else self.ksp.atol):
-            return 0
+        if not self._is_worth_solving(size):
+            return Increment(None, residual.scalars)
         # FGMRES hands its preconditioner vectors of length one, and mends what that leaves.
         self._refine_modes(self.ksp.atol if self.ksp.getType() == "preonly" else max(self.ksp.atol / size, 1e-3))
-        iterations = solve(self.ksp, self._right_side, self._solution)
-
-        # ρ comes from the continuity equation, not from the solver: mass is then exact at any tolerance.
+        self.iterations += solve(self.ksp, self._right_side, self._solution)
         with self._solution as solution:
-            operator.load(solution[: operator.faces], None)
-        change.data += operator.flux.data
-        linear.add_rho_change(operator.flux, rho.columns)
-        if linear.is_stratified:
-            theta.columns += linear.theta_change(operator.flux)
-        return iterations
+            fluxes = self._blocks.fluxes(solution[: self._blocks.faces])
+
+        # ρ comes from the continuity equation, not from the solution's pressure: mass is then exact at any tolerance.
+        for change, known in zip(self._scalars, residual.scalars or (None, None), strict=True):
+            change.data[:] = known.data if known else 0.0
+        self._linear.add_changes(fluxes, self._scalars)
+        return Increment(fluxes, self._scalars)

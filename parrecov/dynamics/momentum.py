@@ -1,53 +1,41 @@
-"""The terms of the momentum equation in weak form, summed in one pass over the faces.
+"""The forces of the momentum equation, in weak form. Nothing acts on walls.
 
-On each face the forcing F is -c_p θ ΔΠ - ΔΦ. Nothing acts on walls. The geopotential's step ΔΦ is taken as
--c_p θ̄ ΔΠ̄. Up a column that is the background's discrete balance. Along a sloping layer it differs from g Δz by the
-background's truncation error, which would otherwise stir air at rest. So F = -c_p (θ (ΔΠ - ΔΠ̄) + (θ - θ̄) ΔΠ̄).
+On each face the paper's forcing F is -c_p θ ΔΠ - ΔΦ. The geopotential's step ΔΦ is taken as -c_p θ̄ ΔΠ̄. Up a
+column that is the background's discrete balance. Along a sloping layer it differs from g Δz by the background's
+truncation error, which would otherwise stir air at rest. So F = -c_p (θ (ΔΠ - ΔΠ̄) + (θ - θ̄) ΔΠ̄).
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..air.thermodynamics import C_P
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import layers, spread
+from ..kernels.lanes import layers
 from ..mesh.connectivity import Connectivity
-from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
-from ..spaces.faces import NO_FACES, Faces, Scale, owned_faces
-from ..spaces.local import LocalArray
-from ..spaces.mass import NO_DRAG, Mass, MassTables, mass_on_level, mass_on_side, mass_tables
+from ..spaces.faces import Faces, Scale, owned_faces
 
 
-class Force(NamedTuple):
-    """-c_p θ ΔΠ for `duration` seconds. Both arrays have fresh ghosts, or one row for all columns."""
+class PressureForce(NamedTuple):
+    """The factors of -c_p θ ΔΠ. Each has fresh near ghosts, or one row for all columns."""
 
-    duration: float
     theta: np.ndarray  # (cells, levels)
-    pressure: np.ndarray  # (cells, layers)
-
-
-_NO_FORCE = Force(0.0, np.zeros((0, 0)), np.zeros((0, 0)))
+    exner: np.ndarray  # (cells, layers)
 
 
 @part
-def _across_side(force: Force, a: int, b: int, k: Any) -> tuple[Any, Any]:
-    """θ on the side between the cells `a` and `b`, and -ΔΠ."""
-    _, theta, pressure = force
-    return 0.25 * (theta[a, k] + theta[a, k + 1] + (theta[b, k] + theta[b, k + 1])), pressure[a, k] - pressure[b, k]
+def _across_side(force: PressureForce, behind: int, ahead: int, k: Any) -> tuple[Any, Any]:
+    """θ on the side between two cells, and the fall of Π across it."""
+    theta, exner = force
+    face_theta = 0.25 * (theta[behind, k] + theta[behind, k + 1] + (theta[ahead, k] + theta[ahead, k + 1]))
+    return face_theta, exner[behind, k] - exner[ahead, k]
 
 
 @part
-def _across_level(force: Force, cell: int, k: Any) -> tuple[Any, Any]:
-    return force.theta[cell, k], force.pressure[cell, k - 1] - force.pressure[cell, k]
-
-
-@part
-def _pressure_force(across: tuple[Any, Any]) -> Any:
-    theta, fall = across
-    return C_P * theta * fall
+def _across_level(force: PressureForce, cell: int, k: Any) -> tuple[Any, Any]:
+    """θ on the level k, and the fall of Π across it."""
+    return force.theta[cell, k], force.exner[cell, k - 1] - force.exner[cell, k]
 
 
 @part
@@ -57,85 +45,79 @@ def _with_gravity(across: tuple[Any, Any], at_rest: tuple[Any, Any]) -> Any:
 
 
 @kernel
-def _sum_terms(
+def _add_forcing(
     mesh: Connectivity,
-    geometry: Geometry,
-    mass: MassTables,
     inside: np.ndarray,
-    at_rest: Force,
+    at_rest: PressureForce,
+    air: PressureForce,
+    duration: float,
     known: Faces,
-    inertia: float,
-    drag: np.ndarray,
-    v: Faces,
-    first: Force,
-    second: Force,
-    gravity: bool,
+    out: Faces,
+) -> None:
+    first_owned = len(mesh.facet_cells) - len(out.sides)
+    for facet in range(len(out.sides)):
+        behind, ahead = mesh.facet_cells[first_owned + facet, 0], mesh.facet_cells[first_owned + facet, 1]
+        for k in layers(out.sides.shape[-1]):
+            theta, fall = _across_side(air, behind, ahead, k)
+            if len(at_rest.exner) > 1:  # On level ground, gravity has no part in the sides.
+                force = _with_gravity((theta, fall), _across_side(at_rest, behind, ahead, k))
+            else:
+                force = C_P * theta * fall
+            out.sides[facet, k] = known.sides[facet, k] + duration * force
+    for cell in range(len(out.levels)):
+        for k in layers(out.levels.shape[-1]):
+            force = _with_gravity(_across_level(air, cell, k), _across_level(at_rest, cell, k))
+            out.levels[cell, k] = inside[k] * (known.levels[cell, k] + duration * force)
+
+
+@kernel
+def _add_pressure_force(
+    mesh: Connectivity,
+    inside: np.ndarray,
+    force: PressureForce,
+    duration: float,
+    known: Faces,
     scale: Scale,
     out: Faces,
 ) -> None:
-    ghosts = len(mesh.facet_cells) - len(out.sides)
+    first_owned = len(mesh.facet_cells) - len(out.sides)
     for facet in range(len(out.sides)):
-        a, b = mesh.facet_cells[ghosts + facet, 0], mesh.facet_cells[ghosts + facet, 1]
+        behind, ahead = mesh.facet_cells[first_owned + facet, 0], mesh.facet_cells[first_owned + facet, 1]
         for k in layers(out.sides.shape[-1]):
-            total = spread(0.0)
-            if gravity and len(at_rest.pressure) > 1:  # On level ground, gravity has no part in the sides.
-                total = first.duration * _with_gravity(_across_side(first, a, b, k), _across_side(at_rest, a, b, k))
-            elif first.duration:
-                total = first.duration * _pressure_force(_across_side(first, a, b, k))
-            if second.duration and len(second.pressure) > 1:
-                total += second.duration * _pressure_force(_across_side(second, a, b, k))
-            if inertia:
-                total += inertia * mass_on_side(mass, geometry, v, facet, k)
-            if len(known.sides):
-                total += known.sides[facet, k]
+            total = known.sides[facet, k]
+            if len(force.exner) > 1:  # or else it is the same in all columns
+                theta, fall = _across_side(force, behind, ahead, k)
+                total += duration * C_P * theta * fall
             out.sides[facet, k] = scale.facets[facet] * scale.layers[k] * total
     for cell in range(len(out.levels)):
         for k in layers(out.levels.shape[-1]):
-            total = spread(0.0)
-            if gravity:
-                total = first.duration * _with_gravity(_across_level(first, cell, k), _across_level(at_rest, cell, k))
-            elif first.duration:
-                total = first.duration * _pressure_force(_across_level(first, cell, k))
-            if second.duration:
-                total += second.duration * _pressure_force(_across_level(second, cell, k))
-            if inertia:
-                total += inertia * mass_on_level(mass, geometry, drag, v, cell, k)
-            if len(known.levels):
-                total += known.levels[cell, k]
+            theta, fall = _across_level(force, cell, k)
+            total = known.levels[cell, k] + duration * C_P * theta * fall
             out.levels[cell, k] = scale.cells[cell] * scale.levels[k] * inside[k] * total
 
 
-class Momentum:
-    """Acts on fluxes that are zero on walls. `drag` (cells, levels) is what the sponge now adds to M. Collective.
+class Forces:
+    """Adds forces to a momentum, for air whose background has the force `at_rest`. Not collective.
 
-    `at_rest` is the pressure force of the background.
+    `known` and `out` are two distinct flat arrays of owned values, and a `known` that is None is zero.
     """
 
-    def __init__(self, mesh: Mesh, at_rest: Force) -> None:
-        self.mesh, self.mass, self.drag = mesh, Mass(mesh, closed=True), NO_DRAG
-        inside = np.pad(np.ones(mesh.layers - 1), 1)  # 0 on floor and lid
-        self._tables = mesh.connectivity, mesh.geometry, mass_tables(mesh, True), inside, at_rest
-        self._unscaled = Scale.ones(mesh)
+    def __init__(self, mesh: Mesh, at_rest: PressureForce) -> None:
+        self._mesh, self._at_rest = mesh, at_rest
+        self._inside = np.pad(np.ones(mesh.layers - 1), 1)  # 0 on floor and lid
+        self._zero = Faces(np.zeros((1, mesh.layers)), np.zeros((1, mesh.layers + 1)))
 
-    def total(
-        self,
-        out: np.ndarray,
-        forces: Sequence[Force] = (),
-        *,
-        gravity: bool = False,
-        inertia: tuple[float, LocalArray] | None = None,
-        known: np.ndarray | None = None,
-        scale: Scale | None = None,
+    def _faces(self, owned: np.ndarray | None) -> Faces:
+        return self._zero if owned is None else owned_faces(self._mesh, owned)
+
+    def add_forcing(self, known: np.ndarray | None, air: PressureForce, duration: float, out: np.ndarray) -> None:
+        """out = known + duration × F, with the θ and Π of `air`."""
+        tables = self._mesh.connectivity, self._inside
+        _add_forcing(*tables, self._at_rest, air, duration, self._faces(known), self._faces(out))
+
+    def add_pressure_force(
+        self, known: np.ndarray | None, force: PressureForce, duration: float, scale: Scale, out: np.ndarray
     ) -> None:
-        """out = scale × (known + factor (M + drag) v + forces), with `inertia` = (factor, v) and v's ghosts fresh.
-
-        `out` and `known` are flat arrays of owned values. There may be two `forces`; `gravity` acts with the first.
-        """
-        mesh, (first, second, *_) = self.mesh, (*forces, _NO_FORCE, _NO_FORCE)
-        factor, v = (inertia[0], inertia[1].faces) if inertia else (0.0, NO_FACES)
-        if inertia and self.mass.is_sloping:  # The slopes couple all faces of a cell, which takes a pass of its own.
-            product = self.mass.times(inertia[1], self.drag)
-            product *= factor
-            factor, known = 0.0, product if known is None else np.add(product, known, out=product)
-        terms = NO_FACES if known is None else owned_faces(mesh, known), factor, self.drag, v, first, second
-        _sum_terms(*self._tables, *terms, gravity, scale or self._unscaled, owned_faces(mesh, out))
+        """out = scale × (known - duration × c_p θ ΔΠ), with no gravity: each linearised force has this form."""
+        tables = self._mesh.connectivity, self._inside
+        _add_pressure_force(*tables, force, duration, self._faces(known), scale, self._faces(out))

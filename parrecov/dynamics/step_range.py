@@ -1,18 +1,22 @@
 """How long a step the flow allows. docs/method.md has the measurements behind these limits."""
 
+import contextlib
 import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from ..mesh.mesh import Mesh
+from ..runtime.errors import InputError, RunError, StepTooLong
 from ..runtime.ranges import greatest
 from ..runtime.startup import MPI
 from ..spaces.field import Field
 from ..transport.courant import CourantRates
 from .stratification import Stratification
 
-MOST_HORIZONTAL_COURANT = 4.0  # Beyond it, waves over terrain go wrong.
+_MOST_HORIZONTAL_COURANT = 4.0  # Beyond it, waves over terrain go wrong.
 PAPERS_HORIZONTAL_COURANT = 0.05  # Beyond it, the paper's iteration lets sound grow.
 _MOST_STRETCHING = 1.0  # Beyond it, paths cross within a step.
 # In cloud, a step may pass either of these but not both: θ and the water would be lifted too differently.
@@ -20,6 +24,8 @@ _CLOUD_COURANT, _CLOUD_FREQUENCY = 0.75, 0.5
 # Beyond that NΔt, waves grow where the state is not the background, unless α is at least this.
 _MOST_CENTRED_FREQUENCY, _SAFE_OFF_CENTRING = 10.0, 0.52
 _TRACE = 1e-6  # kg/kg of cloud
+_MARGIN = 1.1  # A step may pass a limit by this factor, since the flow changes after the step is chosen.
+_MOST_PARTS = 1000  # of a step that is too long; beyond it the flow has probably blown up
 
 
 class Limit(NamedTuple):
@@ -37,18 +43,42 @@ class StepRange:
     """The limits on a step, for air with that `stratification` as last measured, and that `cloud`. Collective."""
 
     def __init__(self, mesh: Mesh, stratification: Stratification, cloud: Field | None, off_centring: float) -> None:
+        self.cfl: float | None = None  # a further limit, inside `within`
         self._is_centred = off_centring < _SAFE_OFF_CENTRING
         self._mesh, self._stratification, self._cloud = mesh, stratification, cloud
         inverse_widths = np.linalg.norm(mesh.geometry.normals, axis=2) / mesh.geometry.area[:, None]
         self._wavenumber = greatest(mesh.comm, inverse_widths[: mesh.columns].max())  # of waves 2π cells long
 
-    def limit(self, rates: CourantRates, dt: float, cfl: float | None) -> Limit:
+    @contextlib.contextmanager
+    def within(self, cfl: float) -> Iterator[None]:
+        """A block in which the Courant number `cfl` is a limit too."""
+        self.cfl = cfl
+        try:
+            yield
+        finally:
+            self.cfl = None
+
+    def check_start(self, rates: CourantRates, dt: float) -> None:
+        """Raise StepTooLong if `dt` is too long for the wind at the start of a step."""
+        limit = self._limit(rates, dt, self.cfl)
+        if dt > _MARGIN * limit.seconds:
+            raise StepTooLong(limit.seconds, limit.reason)
+
+    def check_later(self, rates: CourantRates, dt: float) -> None:
+        """The same for a wind that has grown within the step. In a shorter step it would grow less."""
+        limit = self._limit(rates, dt, self.cfl)
+        if dt > _MARGIN * limit.seconds:
+            raise StepTooLong(math.sqrt(dt * limit.seconds), limit.reason)
+
+    def _limit(self, rates: CourantRates, dt: float, cfl: float | None) -> Limit:
         """The tightest limit on a step of up to `dt` seconds, in a wind with those `rates`."""
+        if math.isinf(rates.total):
+            raise RunError("the wind is not finite")
         limits = [
             Limit(_time_to(_MOST_STRETCHING, rates.stretching), "the wind changes too much from cell to cell"),
             Limit(
-                _time_to(MOST_HORIZONTAL_COURANT, rates.horizontal),
-                f"its horizontal Courant number is above {MOST_HORIZONTAL_COURANT:g}",
+                _time_to(_MOST_HORIZONTAL_COURANT, rates.horizontal),
+                f"its horizontal Courant number is above {_MOST_HORIZONTAL_COURANT:g}",
             ),
         ]
         if self._is_centred:
@@ -73,7 +103,28 @@ class StepRange:
 
     def longest_step(self, rates: CourantRates, cfl: float) -> float:
         """The step for `cfl`, in seconds. It also resolves gravity waves, which a longer one would slow down."""
+        if cfl > _MOST_HORIZONTAL_COURANT:
+            raise InputError(f"--cfl is {cfl:g}, and the model is sound up to {_MOST_HORIZONTAL_COURANT:g}. Lower it.")
         frequencies = self._stratification.frequencies
         speed = frequencies @ self._mesh.geometry.thickness / math.pi  # of the deepest wave, if it is long
         for_waves = _time_to(max(cfl, 1), float(min(frequencies.max(), speed * self._wavenumber)))
-        return min(for_waves, self.limit(rates, for_waves, cfl).seconds)
+        return min(for_waves, self._limit(rates, for_waves, cfl).seconds)
+
+
+def take_in_parts(dt: float, take: Callable[[float], None], warn: Callable[[str], None]) -> None:
+    """Call `take` with `dt`, or if it raises StepTooLong with equal parts of what is left. Collective."""
+    left, parts = Fraction(dt), 1
+    while parts:
+        try:
+            take(float(left / parts))
+        except StepTooLong as refusal:
+            if not dt < _MOST_PARTS * refusal.longest:
+                raise RunError(f"the flow needs steps of {refusal.longest:.3g} s, as {refusal}") from None
+            warn(
+                f"a step of {dt:g} s is outside the stable range, as {refusal}. Such steps are taken in parts. "
+                f"To avoid that, use --cfl, or a --dt below {refusal.longest:.3g} s."
+            )
+            parts = math.ceil(left / refusal.longest)
+        else:
+            left -= left / parts
+            parts -= 1

@@ -8,26 +8,24 @@ act at the ends: (1 - α)Δt G(vⁿ) is added before transport, and the rest of 
 import numpy as np
 
 from ..air.hydrostatic import Hydrostatic
-from ..air.water import Moisture
 from ..kernels.arrays import multiply_rows
 from ..spaces.levels import level_means
 from ..spaces.local import LocalArray
 from ..spaces.slopes import upward_part
 from ..transport.centred import add_convergence
 from ..transport.mass_flux import Crossings, add_centred_crossings
+from .states import Start, State
 from .stratification import Stratification
 
 
 class WaveTerms:
     """G, and what is left to transport: the departures from `background`, and a tendency of θ.
 
-    With `as_in_paper`, G has only what the paper's equations lack. Winds are fluxes with fresh ghosts.
+    With `as_in_paper`, all is left to transport. Winds are fluxes with fresh ghosts.
     """
 
-    def __init__(
-        self, background: Hydrostatic, stratification: Stratification, moisture: Moisture | None, *, as_in_paper: bool
-    ) -> None:
-        self._stratification, self._moisture, self._as_in_paper = stratification, moisture, as_in_paper
+    def __init__(self, background: Hydrostatic, stratification: Stratification, *, as_in_paper: bool) -> None:
+        self._stratification, self._as_in_paper = stratification, as_in_paper
         self._mesh = mesh = background.rho.mesh
         self._background, self._rho = background, background.rho.columns[mesh.distinct]
         self._per_area = 1 / mesh.geometry.area[: mesh.columns, None]
@@ -37,7 +35,7 @@ class WaveTerms:
 
     def begin(self, theta: LocalArray, dt: float) -> None:
         """Share out w ∂θ̄/∂z between G and transport, for a step of `dt` seconds from `theta`."""
-        self._theta, mesh = theta, self._mesh
+        mesh = self._mesh
         on_path, self._gradient_at_ends = self._stratification.background[: mesh.columns], None
         # Transport lifts a sharp inversion better than G does, and is stable up to NΔt = 1. G takes over from 0.5.
         share = np.clip(2 * dt * self._stratification.reference_frequencies()[: mesh.columns] - 1, 0, 1)
@@ -48,11 +46,13 @@ class WaveTerms:
             self._gradient_at_ends, on_path = level_means(mesh, at_ends) * self._per_area, on_path - at_ends
         self._gradient_on_path = on_path * -self._per_area if on_path.any() else None
 
-    def departures(self, rho: LocalArray, theta: LocalArray) -> None:
-        """Take from `rho` and `theta` the part that is not transported."""
-        theta.owned -= self._background.theta.owned
-        if not self._as_in_paper:
-            rho.owned -= self._background.rho.owned
+    def find_departures(self, start: Start, out: State) -> None:
+        """Set the owned ρ and θ of `out` to the parts of those of `start` that are transported."""
+        np.subtract(start.theta.owned, self._background.theta.owned, out=out.theta.owned)
+        if self._as_in_paper:
+            out.rho.owned[:] = start.rho.owned
+        else:
+            np.subtract(start.rho.owned, self._background.rho.owned, out=out.rho.owned)
 
     def add(self, wind: LocalArray, dt: float, rho: LocalArray, theta: LocalArray) -> None:
         """Add Δt G(wind) to the owned values of `rho` and `theta`."""
@@ -61,8 +61,6 @@ class WaveTerms:
             add_convergence(self._rho, wind, dt, rho.owned_columns)
         if self._gradient_at_ends is not None:
             theta.owned_columns -= dt * upward_part(wind)[:columns] * self._gradient_at_ends
-        if self._moisture:
-            self._moisture.add_expansion(wind, dt, self._theta, theta)
 
     def add_crossings(self, wind: LocalArray, dt: float, crossings: Crossings) -> None:
         """Add the mass that `add` moves through each face."""

@@ -1,42 +1,44 @@
 """The compressible Euler model: its state, and the parts that act on it."""
 
-import contextlib
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import asdict
-from fractions import Fraction
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from ..air.background import MoistBackground
-from ..air.hydrostatic import Hydrostatic
+from ..air.hydrostatic import Hydrostatic, warm_at_fixed_pressure
 from ..air.sounding import Sounding
-from ..air.water import Moisture
-from ..dynamics.advection import State
-from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, SemiImplicit, Settings
+from ..air.water import Water
+from ..dynamics import semi_implicit
+from ..dynamics.dry_euler import DryEuler
+from ..dynamics.moist_euler import MoistEuler
+from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.sponge import Sponge
-from ..dynamics.step_range import MOST_HORIZONTAL_COURANT, PAPERS_HORIZONTAL_COURANT
-from ..mesh.geometry import gauss_rule
+from ..dynamics.states import State
+from ..dynamics.step_range import PAPERS_HORIZONTAL_COURANT, take_in_parts
 from ..mesh.mesh import Mesh
+from ..physics.condensation import Condensation
 from ..physics.diffusion import Diffusion
-from ..physics.forcings import Diagnostics, Forcings, name_of
+from ..physics.forcings import Forcings, name_of
 from ..physics.formulas import Formula, Variables
+from ..physics.process import Member, Process, checked_processes
 from ..runtime.console import warn
-from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_not_negative, require_positive
+from ..runtime.errors import InputError, RunError, require_choice, require_not_negative, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
-from ..runtime.ranges import greatest, ranges
+from ..runtime.ranges import ranges
 from ..runtime.timers import timers
-from ..spaces.field import Field
+from ..spaces.field import Field, FieldsByName
 from ..spaces.local import LocalArray
 from ..spaces.walls import ConfinedVelocity
 from ..transport.tracers import Tracers
-from .diagnostics import StateMeasures
+from .diagnostics import StateMeasures, unphysical
+from .user_diagnostics import UserDiagnostics
 
-_BYTES_PER_CELL = {1: 1000, 2: 1500}  # at the peak, by the base mesh's dimension
-_MOST_PARTS = 1000  # of a step that is too long; beyond it the flow has probably blown up
+_BYTES_PER_CELL = {1: 1100, 2: 1700}  # at the peak, by the base mesh's dimension
+_MOIST_NAMES = "vapour", "cloud", "theta_e_prime", "latent_heating"  # Files give these their own meaning.
 
 
 def _background_wind(mesh: Mesh, sounding: Any) -> ConfinedVelocity:
@@ -61,9 +63,11 @@ class CompressibleEuler:
 
     `viscosity` acts on the velocity, and `diffusivity` on θ's departure from the background; both are in m²/s,
     and act along the layers and up the columns. Tracers are not diffused.
+    `physics` lists Processes, which act in that order after each step: after diffusion, and before the forcings and
+    condensation.
     `outer` and `inner` count the iterations of a step, and `off_centring` is the paper's α: by default
     0.5, or 0.52 over terrain. `paper_iteration` takes the step exactly as in the paper, which is unstable in a wind.
-    Each linear solve stops at `solver_rtol` times the step's first residual, and is left out if it would do little.
+    `solver_rtol` is the tolerance of the linear solves, relative to the first residual of a step.
     """
 
     def __init__(
@@ -72,6 +76,7 @@ class CompressibleEuler:
         background: Callable[[np.ndarray], Any] | MoistBackground,
         *,
         moist: bool | None = None,
+        physics: Iterable[Process] = (),
         viscosity: float = 0.0,
         diffusivity: float = 0.0,
         sponge: Sponge | None = None,
@@ -83,9 +88,10 @@ class CompressibleEuler:
     ) -> None:
         if off_centring is None:  # A wind that starts over terrain makes sound, which a centred step never damps.
             off_centring = 0.52 if mesh.has_terrain else 0.5
-        self._settings = Settings(outer, inner, off_centring, solver_rtol, paper_iteration)
+        self._settings = Settings.checked(outer, inner, off_centring, solver_rtol, paper_iteration)
         self._viscosity = require_not_negative("viscosity", viscosity)
         self._diffusivity = require_not_negative("diffusivity", diffusivity)
+        processes = checked_processes(physics)
         if not isinstance(sponge, Sponge | None):
             raise InputError(f"sponge must be such as Sponge(bottom=20e3, rate=0.15), not {sponge!r}.")
         if mesh.on_sphere:
@@ -104,77 +110,199 @@ class CompressibleEuler:
         self.time = 0.0  # s
         self.courant = 0.0  # of the latest step's advecting wind
         self._iterations = 0  # of the solver S, in the latest step
-        self._cfl: float | None = None
-        self._warnings: dict[str, str] = {}
+        self._warnings: dict[str, str] = {}  # by subject
 
-        self._tracers, self._moisture, self._has_stepped = Tracers(self.rho), None, False
-        self.tracers = MappingProxyType(self._tracers.fields)
+        state, self._tracers = State(self.velocity, self.rho, self.theta), Tracers(self.rho)
+        self.tracers = FieldsByName(self._tracers.fields)
+        self._water: Water | None = None
         if at_rest.water:
             for name, water in zip(["vapour", "cloud"], at_rest.water, strict=True):
                 self._tracers.add(name, 0.0, "theta", []).data[:] = water.data
-            self._moisture = Moisture(self.rho, self.theta, self._tracers)
-        state = State(self.velocity, self.rho, self.theta)
-        self._dynamics = SemiImplicit(state, self._tracers, self._moisture, at_rest, sponge, self._settings)
-        self._diffusion = Diffusion(mesh) if viscosity or diffusivity else None
-        self._forcings, self._own = Forcings(), Diagnostics(mesh)
+            self._water = Water(self.rho, self.theta, self.tracers["vapour"], self.tracers["cloud"])
+            self._equations: DryEuler = MoistEuler(state, self._tracers, self._water, at_rest, sponge, self._settings)
+        else:
+            self._equations = DryEuler(state, self._tracers, at_rest, sponge, self._settings)
         self._measure_state = StateMeasures(self.velocity, self.rho, self.theta, self.theta_background)
+        self._own = UserDiagnostics(mesh)
+        self._start_physics(processes)
+
+    def _start_physics(self, users: list[Process]) -> None:
+        self._forcings, self._physics_labels = Forcings(), [repr(process) for process in users]
+        diffusion = [Diffusion(self._viscosity, self._diffusivity)] if self._viscosity or self._diffusivity else []
+        condensation = [Condensation(self._water)] if self._water else []
+        self._physics = [Member(process, self, []) for process in [*diffusion, self._forcings, *condensation]]
+        for place, process in enumerate(users, len(diffusion)):
+            self._physics.insert(place, Member(process, self, self._names()))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("velocity", "rho", "theta", "theta_background") and name in vars(self):
+        if name in ("velocity", "rho", "theta", "theta_background") and vars(self).get(name, value) is not value:
             raise InputError(f"the model's {name} cannot be replaced. Change it in place, with {name}.assign(...).")
         super().__setattr__(name, value)
 
-    @property
-    def state(self) -> dict[str, Field]:
-        """The fields on which the next step depends."""
-        state = {"velocity": self.velocity, "rho": self.rho, "theta": self.theta, **self.tracers}
-        return state | ({"latent_heating": self._moisture.heating} if self._moisture else {})
+    # What users call
+
+    def perturb_theta(self, function: Any, *, relative: bool = False) -> None:
+        """Add `function` of position to θ at its nodes, in K or `relative` to θ, at fixed pressure and total water."""
+        change = Field(self.mesh, "theta", function, at_nodes=True).owned_columns
+        warm_at_fixed_pressure(self.rho, self.theta, self.theta.owned_columns * change if relative else change)
+        if self._water:
+            self._water.require_possible()
+            self._water.equilibrate()
+
+    def add_tracer(self, name: str, function: Any, space: str = "rho") -> Field:
+        """A new mixing ratio in `space`, from `function` at its nodes. It keeps its mass and its range."""
+        return self._tracers.add(name, function, space, self._names())
+
+    def evaluate(self, function: Any, space: str = "rho") -> Field:
+        """A new Field of `function` at the nodes of `space`. Its arguments are named as for `add_forcing`."""
+        return Formula(self.mesh, self._variables, function, space, "the function")(self.time)
+
+    def add_forcing(self, name: str, function: Any) -> None:
+        """Add `function` to the rate of change of the field `name`, as a forward Euler step after the model's.
+
+        Its arguments may be named x, y, z, t, or after a variable: u, v, w, rho, theta, theta_prime or a tracer.
+        """
+        require_choice("the forced field", name, ["velocity", "rho", "theta", *self.tracers])
+        formula = Formula(self.mesh, self._variables, function, self.state[name].space.name, f"the forcing of {name}")
+        with self.velocity.as_assigned():
+            self._forcings.add(name, self.state[name], formula, self.time)
+
+    def add_diagnostic(self, name: str, function: Callable[[], Any]) -> None:
+        """Record `function()`: a number in the time series and the summary, or a scalar Field in the snapshots."""
+        require_new_name(name, self._names())
+        self._own.add(name, function)
+
+    def step(self, dt: float) -> None:
+        """Advance the state by `dt` seconds. Raises RunError if a solver fails or a field turns unphysical.
+
+        A step that is too long for the flow is taken in equal parts, with a warning.
+        """
+        dt, start = self._checked_step(dt), self.time
+        courants: list[float] = []
+        iterations: list[int] = []
+
+        def take(part: float) -> None:
+            self._step_dynamics(part)
+            courants.append(part * self._equations.rates.total)
+            iterations.append(self._equations.solver.iterations)
+            self.courant, self._iterations = max(courants), sum(iterations)
+            self._step_physics(part)
+            self.time += part
+
+        if self._equations.range.cfl:  # A Simulation is following the flow, and will itself try a shorter step.
+            take(dt)
+        else:
+            take_in_parts(dt, take, lambda text: self._warn("long step", text))
+        self.time = start + dt
+
+    def _checked_step(self, dt: float) -> float:
+        dt = require_positive("dt", dt)
+        for member in self._physics:
+            member.process.check(self, dt)
+        return dt
+
+    def _step_dynamics(self, dt: float) -> None:
+        try:
+            semi_implicit.step(self._equations, dt, self._settings)
+        except RunError as error:
+            raise RunError(unphysical(self.comm, self.state) or f"{error}, for velocity and rho") from None
+        courant = dt * self._equations.rates.horizontal
+        if self._settings.paper_iteration and courant > PAPERS_HORIZONTAL_COURANT:
+            self._warn(
+                "paper",
+                f"the horizontal Courant number is {courant:.3g}. Above {PAPERS_HORIZONTAL_COURANT:g}, the paper's "
+                "iteration lets sound grow in a steady wind. Leave out --paper-iteration, or use a smaller --dt.",
+            )
+
+    def _step_physics(self, dt: float) -> None:
+        try:
+            with timers("physics"):
+                for member in self._physics:
+                    member.apply(dt)
+        except InputError:  # A formula is not to blame for a state that has blown up.
+            self._require_physical()
+            raise
+        if self._viscosity or self._forcings.labels:  # Ours change the velocity's values directly.
+            self.velocity.confine()
+        self._require_physical()
+
+    def _require_physical(self) -> None:
+        if fault := unphysical(self.comm, self.state):
+            raise RunError(fault) from None
+
+    def _warn(self, subject: str, text: str) -> None:
+        """Once for each `subject`."""
+        if subject not in self._warnings:
+            self._warnings[subject] = f"at t = {self.time:g} s, {text}"
+            if self.comm.rank == 0:
+                warn(self._warnings[subject])
+
+    def diagnostics(self) -> dict[str, float]:
+        """Mass, energy, extrema, the latest step's Courant number and solver iterations, totals, and the user's own."""
+        measured = self._measure_state() | self._tracers.diagnostics()
+        if self._water:
+            measured["water"] = measured.pop("vapour_mass") + measured.pop("cloud_mass")
+            theta_e_prime, energy = self._water.measure()
+            measured["energy"] += self.comm.allreduce(energy)
+            measured |= ranges(self.comm, {"theta_e_prime": theta_e_prime.owned})
+        measured |= {"courant": self.courant, "solver_iterations": self._iterations}
+        return measured | self.totals | self._own.measure()
 
     @property
     def _variables(self) -> Variables:
         """The state, and what follows from it."""
-        variables: Variables = {name: (lambda name=name: self.state[name]) for name in self.state}  # type: ignore[misc]
+        variables: Variables = {name: (lambda field=field: field) for name, field in self.state.items()}  # type: ignore[misc]
         variables["theta_prime"] = lambda: self.theta - self.theta_background
-        if moisture := self._moisture:
-            variables["theta_e_prime"] = lambda: moisture.measure()[0]
+        if water := self._water:
+            variables["theta_e_prime"] = lambda: water.measure().theta_e_prime
         return variables
+
+    def _names(self) -> list[str]:
+        """Those that the model's files hold already."""
+        return [*self._variables, *self.diagnostics(), *self._own.fields, *_MOIST_NAMES]
+
+    # What a Simulation calls: see simulation/model.py
+
+    @property
+    def state(self) -> dict[str, Field]:
+        state = {"velocity": self.velocity, "rho": self.rho, "theta": self.theta, **self._tracers.fields}
+        for member in self._physics:
+            state |= member.fields
+        return state
+
+    @property
+    def totals(self) -> dict[str, float]:
+        return {name: value for member in self._physics for name, value in member.totals.items()}
+
+    def restore_totals(self, totals: dict[str, float]) -> None:
+        for member in self._physics:
+            member.restore(totals)
 
     @property
     def warnings(self) -> list[str]:
         return list(self._warnings.values())
 
-    def _warn(self, subject: str, text: str) -> None:
-        """Once for each `subject`."""
-        if subject not in self._warnings:
-            self._warnings[subject] = text
-            if self.comm.rank == 0:
-                warn(text)
+    def prepare(self, dt: float) -> None:
+        self._equations.prepare(self._checked_step(dt))
 
     def longest_step(self, cfl: float) -> float:
-        if cfl > MOST_HORIZONTAL_COURANT:
-            raise InputError(f"--cfl is {cfl:g}, and the model is sound up to {MOST_HORIZONTAL_COURANT:g}. Lower it.")
-        return self._dynamics.longest_step(cfl)
+        return self._equations.longest_step(cfl)
 
-    @contextlib.contextmanager
-    def within(self, cfl: float) -> Iterator[None]:
-        self._cfl = cfl
-        try:
-            yield
-        finally:
-            self._cfl = None
+    def within(self, cfl: float) -> AbstractContextManager[None]:
+        return self._equations.range.within(cfl)
 
     def require_end(self, stop_time: float) -> None:
         """Any end will do."""
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """What defines this model, apart from its state."""
         options = {
-            "moist": bool(self._moisture),
+            "moist": bool(self._water),
             "tracers": {name: field.space.name for name, field in self.tracers.items()},
             "viscosity": self._viscosity,
             "diffusivity": self._diffusivity,
             "sponge": self._sponge and repr(self._sponge),
+            "physics": self._physics_labels,
             "forcings": self._forcings.labels,
             "diagnostics": [*self._own.numbers, *self._own.fields],
         }
@@ -196,160 +324,10 @@ class CompressibleEuler:
         """The fields of a snapshot."""
         return {name: make() for name, make in (self._variables | self._own.fields).items()}
 
-    def perturb_theta(self, function: Any, *, relative: bool = False) -> None:
-        """Add `function` of position to θ at its nodes, in K or `relative` to θ, at fixed pressure and total water."""
-        before = self.theta.owned_columns
-        change = Field(self.mesh, "theta", function, at_nodes=True).owned.reshape(before.shape)
-        after = before + (before * change if relative else change)
-        if self.mesh.comm.allreduce(int(after.min() <= 0)):
-            raise InputError("the perturbation takes θ to 0 K or below. Give the departure from the background.")
-        ratio = 0.0  # the cell mean of θ before over θ after
-        for (zeta,), weight in zip(*gauss_rule(3), strict=True):
-            old, new = (theta[:, :-1] + zeta * np.diff(theta) for theta in (before, after))
-            ratio += weight * (old / new - 1)
-        self.rho.owned *= 1 + np.ravel(ratio)
-        before[:] = after
-        if self._moisture:
-            self._moisture.require_possible()
-            self._moisture.equilibrate()
-
-    def add_tracer(self, name: str, function: Any, space: str = "rho") -> Field:
-        """A new mixing ratio in `space`, from `function` at its nodes. It keeps its mass and its range."""
-        return self._tracers.add(name, function, space, self._names())
-
-    def _names(self) -> list[str]:
-        moist = "vapour", "cloud", "theta_e_prime", "latent_heating"  # Files give these their own meaning.
-        return [*self._variables, *self.diagnostics(), *self._own.fields, *moist]
-
-    def evaluate(self, function: Any, space: str = "rho") -> Field:
-        """A new Field of `function` at the nodes of `space`. Its arguments are named as for `add_forcing`."""
-        return Formula(self.mesh, self._variables, function, space, "the function")(self.time)
-
-    def add_forcing(self, name: str, function: Any) -> None:
-        """Add `function` to the rate of change of the field `name`, as a forward Euler step after the model's.
-
-        Its arguments may be named x, y, z, t, or after a variable: u, v, w, rho, theta, theta_prime or a tracer.
-        """
-        require_choice("the forced field", name, ["velocity", "rho", "theta", *self.tracers])
-        formula = Formula(self.mesh, self._variables, function, self.state[name].space.name, f"the forcing of {name}")
-        with self.velocity.as_assigned():
-            self._forcings.add(name, self.state[name], formula, self.time)
-
-    def add_diagnostic(self, name: str, function: Callable[[], Any]) -> None:
-        """Record `function()`: a number in the time series and the summary, or a scalar Field in the snapshots."""
-        require_new_name(name, self._names())
-        self._own.add(name, function)
-
-    def _require_possible(self, dt: float) -> float:
-        dt = require_positive("dt", dt)
-        if self._diffusion:
-            self._diffusion.subcycles(dt * max(self._viscosity, self._diffusivity))
-        if self._moisture and not self._has_stepped:
-            self._moisture.require_possible()
-        return dt
-
-    def prepare(self, dt: float) -> None:
-        """Set up the solver for steps of `dt` seconds. `step` does so whenever `dt` changes."""
-        self._dynamics.prepare(self._require_possible(dt))
-
-    def step(self, dt: float) -> None:
-        """Advance the state by `dt` seconds. Raises RunError if a solver fails or a field turns unphysical.
-
-        A step that is too long for the flow is taken in equal parts, with a warning.
-        """
-        dt, start = self._require_possible(dt), self.time
-        left, parts, self._iterations = Fraction(dt), 1, 0
-        courants = []
-        while parts:
-            try:
-                courants.append(self._advance(float(left / parts)))
-            except StepTooLong as refusal:
-                if self._cfl:
-                    raise
-                parts = self._split(dt, left, refusal)
-            else:
-                left, parts = left - left / parts, parts - 1
-                self.time, self.courant = start + float(Fraction(dt) - left), max(courants)
-
-    def _split(self, dt: float, left: Fraction, refusal: StepTooLong) -> int:
-        """Into how many parts to cut what is `left` of a step."""
-        if not dt < _MOST_PARTS * refusal.longest:
-            raise RunError(self._unphysical() or f"the flow needs steps of {refusal.longest:.3g} s, as {refusal}")
-        self._warn(
-            "long step",
-            f"at t = {self.time:g} s, a step of {dt:g} s is outside the stable range, as {refusal}. Such steps are "
-            f"taken in parts. To avoid that, use --cfl, or a --dt below {refusal.longest:.3g} s.",
-        )
-        return math.ceil(left / refusal.longest)
-
-    def _advance(self, dt: float) -> float:
-        """One step of the dynamics and of all that follows it. Returns its Courant number."""
-        try:
-            rates = self._dynamics.step(dt, self._cfl)
-        except RunError as error:
-            raise RunError(self._unphysical() or f"{error}, for velocity and rho") from None
-        self._iterations += self._dynamics.iterations
-        if self._settings.paper_iteration and dt * rates.horizontal > PAPERS_HORIZONTAL_COURANT:
-            self._warn(
-                "paper",
-                f"at t = {self.time:g} s, the horizontal Courant number is {dt * rates.horizontal:.3g}. Above "
-                f"{PAPERS_HORIZONTAL_COURANT:g}, the paper's iteration lets sound grow in a steady wind. Leave out "
-                "--paper-iteration, or use a smaller --dt.",
-            )
-        with timers("forcing"):
-            self._diffuse_and_force(dt)
-        if self._moisture:
-            with timers("condensation"):
-                self._moisture.condense(dt)
-        self._has_stepped = True
-        if fault := self._unphysical():
-            raise RunError(fault)
-        return dt * rates.total
-
-    def _diffuse_and_force(self, dt: float) -> None:
-        if self._diffusion:
-            self._diffusion.diffuse_velocity(self.velocity, self._viscosity * dt)
-            self._diffusion.diffuse_scalar(self.theta, self._diffusivity * dt, self.theta_background.columns)
-        if self._forcings.labels and not self._unphysical():  # or else a forcing would get the blame
-            self._forcings.apply(self.time, dt)
-        if self._diffusion or self._forcings.labels:
-            self.velocity.confine()
-
-    def diagnostics(self) -> dict[str, float]:
-        """Mass, energy, extrema, the Courant number and solver iterations of the latest step, and the user's own."""
-        measured = self._measure_state()
-        measured |= self._tracers.diagnostics()
-        if self._moisture:
-            measured["water"] = measured.pop("vapour_mass") + measured.pop("cloud_mass")
-            theta_e_prime, energy = self._moisture.measure()
-            measured["energy"] += self.comm.allreduce(energy)
-            measured |= ranges(self.comm, {"theta_e_prime": theta_e_prime.owned})
-        return {
-            **measured,
-            "courant": self.courant,
-            "solver_iterations": self._iterations,
-            **self._own.measure(),
-        }
-
-    def _unphysical(self) -> str:
-        """What is wrong with the state, if anything."""
-        faults = []
-        for name, field in self.state.items():
-            least = float(field.owned.min())
-            if not math.isfinite(least + float(field.owned.max())):
-                faults.append(f"{name} is not finite")
-            elif least <= 0 and name in ("rho", "theta"):
-                faults.append(f"{name} is not positive")
-            elif least < 0 and name in ("vapour", "cloud"):
-                faults.append(f"{name} is negative, as a forcing took more than there was")
-        if not greatest(self.comm, len(faults)):
-            return ""
-        return " and ".join(sorted(set(self.mesh.comm.allreduce(faults))))
-
     def __repr__(self) -> str:
         settings, parameters = self._settings, self.parameters
         kind = " as in the paper" if settings.paper_iteration else ""
-        shown = "background", "tracers", "viscosity", "diffusivity", "sponge", "forcings"
+        shown = "background", "tracers", "viscosity", "diffusivity", "sponge", "physics", "forcings"
         return (
             f"compressible Euler model on a {self.mesh}\n"
             f"{'; '.join(f'{name} {parameters[name]}' for name in shown if name in parameters)}\n"

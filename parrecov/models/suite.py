@@ -87,8 +87,16 @@ class TransportSuite:
     def _steps_in(seconds: float, dt: float) -> int:
         return math.floor(seconds / dt + 1e-6)
 
+    @property
+    def totals(self) -> dict[str, float]:
+        return {}
+
+    def restore_totals(self, totals: dict[str, float]) -> None:
+        """It has none."""
+
     def longest_step(self, cfl: float) -> float:
-        rate = max(transport.wind.at(transport.time)[1] for transport in self.transports.values())
+        winds = (transport.wind.at(transport.time) for transport in self.transports.values())
+        rate = max(rate for _, rate in winds)
         return cfl / rate if rate else math.inf
 
     def within(self, cfl: float) -> contextlib.AbstractContextManager[None]:
@@ -97,7 +105,8 @@ class TransportSuite:
 
     def givens(self) -> dict[str, LocalArray]:
         """The winds at t = 0."""
-        return {f"{name}.wind": transport.wind.at(0.0)[0] for name, transport in self.transports.items()}
+        winds = {name: transport.wind.at(0.0) for name, transport in self.transports.items()}
+        return {f"{name}.wind": fluxes for name, (fluxes, _) in winds.items()}
 
     def require_end(self, stop_time: float) -> None:
         """Refuse an end that a member with a step of its own would miss."""
@@ -114,9 +123,11 @@ class TransportSuite:
         """Advance the suite's time by `dt` seconds."""
         self._time += dt
         for name, transport in self.transports.items():
-            own = self._own_dt.get(name)
-            for _ in range(1 if own is None else self._steps_in(self._time - transport.time, own)):
-                transport.step(own or dt)
+            if own := self._own_dt.get(name):
+                for _ in range(self._steps_in(self._time - transport.time, own)):
+                    transport.step(own)
+            else:
+                transport.step(dt)
         faulty = [name for name, field in self.state.items() if not math.isfinite(field.owned.sum())]
         if self.comm.allreduce(len(faulty)):
             raise RunError(f"{self.comm.allreduce(faulty)[0]} is not finite")

@@ -19,6 +19,7 @@ from ..spaces.local import refresh
 from ..spaces.mass import side_mass_matrix
 from ..spaces.slopes import cell_squeeze
 from ..transport.stencils import centroids, stencils
+from .process import Process
 
 _MOST_SUBCYCLES = 1000
 
@@ -33,7 +34,7 @@ def _from_sides(mesh: Mesh, weights: np.ndarray, columns: np.ndarray, count: int
 def _horizontal_laplacians(mesh: Mesh) -> tuple[Any, Any]:
     """Sparse matrices on the base mesh: for values in cells, and for fluxes through facets."""
     tables, geometry, count = mesh.connectivity, mesh.geometry, len(mesh.cells)
-    inside, on_side = sparse.diags(1.0 - by_facet(mesh, mesh.walls)), side_corners(mesh.dimension)
+    inside, on_side = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, 1.0)), side_corners(mesh.dimension)
     outflow = _from_sides(mesh, tables.outward, np.arange(count)[:, None], count)
     ends = mesh.coordinates[:, on_side]
 
@@ -45,7 +46,8 @@ def _horizontal_laplacians(mesh: Mesh) -> tuple[Any, Any]:
     difference, circulation = -outflow, 0
     if mesh.dimension == 2:
         tangent = ends[:, :, 1] - ends[:, :, 0]
-        vertices, rise = tables.vertices[:, on_side], np.array([-0.5, 0.5]) * (1 + mesh.walls[..., None])
+        cells_share = np.where(mesh.walls, 2, 1)[..., None]  # A wall has one cell to add to it, and not two.
+        vertices, rise = tables.vertices[:, on_side], np.array([-0.5, 0.5]) * cells_share
         if mesh.is_unstructured:  # That line is not normal to the facet, so take off its part along it.
             slant = (line[tables.facets] * tangent).sum(axis=2) / (tangent**2).sum(axis=2)
             along = _from_sides(mesh, slant[..., None] * rise, vertices, len(mesh.vertices))
@@ -67,8 +69,8 @@ def _vertical_laplacian(nodes: np.ndarray, thickness: np.ndarray) -> Any:
     return (sparse.diags(-1 / thickness) @ difference.T @ sparse.diags(1 / np.diff(nodes)) @ difference).tocsr()
 
 
-class Diffusion:
-    """Diffuses a velocity and scalars in θ's space on `mesh`. Collective."""
+class Laplacian:
+    """Takes explicit steps of ∇², for a velocity and for scalars in θ's space on `mesh`. Collective."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh, thickness = mesh, mesh.geometry.thickness
@@ -111,3 +113,20 @@ class Diffusion:
             sides += amount / parts * (self._facets @ sides + self._facet_scale * vertical)
             area = geometry.area[:, None]
             levels[:, 1:-1] += amount / parts * area * self._on_levels(levels / area)[:, 1:-1]
+
+
+class Diffusion(Process):
+    """A constant `viscosity` for the velocity, and `diffusivity` for θ less its background, both in m²/s."""
+
+    def __init__(self, viscosity: float, diffusivity: float) -> None:
+        self.viscosity, self.diffusivity = viscosity, diffusivity
+
+    def start(self, model: Any) -> None:
+        self._laplacian = Laplacian(model.mesh)
+
+    def check(self, model: Any, dt: float) -> None:
+        self._laplacian.subcycles(dt * max(self.viscosity, self.diffusivity))
+
+    def apply(self, model: Any, dt: float) -> None:
+        self._laplacian.diffuse_velocity(model.velocity, self.viscosity * dt)
+        self._laplacian.diffuse_scalar(model.theta, self.diffusivity * dt, model.theta_background.columns)

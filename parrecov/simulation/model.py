@@ -34,6 +34,12 @@ class Model(Protocol):
     def state(self) -> dict[str, Field]:
         """All that the next step depends on, besides the time: what a checkpoint holds."""
 
+    @property
+    def totals(self) -> dict[str, float]:
+        """The running totals of its processes, which a checkpoint holds too."""
+
+    def restore_totals(self, totals: dict[str, float]) -> None: ...
+
     def longest_step(self, cfl: float) -> float:
         """The step in s that has the Courant number `cfl` in the wind as it is now, or less if the model needs it."""
 

@@ -111,9 +111,9 @@ class Simulation:
                     sys.exit(error.code or 1)  # which, unlike a bare SystemExit, also ends the other ranks
                 raise
             self._summarise()
-            spent = self._comm.allgather({name: t - timers_before.get(name, 0) for name, t in timers.seconds.items()})
-            report.summary["timers"] = {n: sum(rank.get(n, 0) for rank in spent) / len(spent) for n in spent[0]}
-            report.summary |= {"stopped_by": reason} if reason else {}
+            report.summary["timers"] = self._mean_timers(timers_before)
+            if reason:
+                report.summary["stopped_by"] = reason
             status = "stopped" if reason else "finished"
             report.save(status)
         summary = self._comm.bcast(report.content(status))
@@ -123,6 +123,12 @@ class Simulation:
             self._progress.say(f"stopped by {reason}. To continue, run the same command with --resume.")
             raise SystemExit(EXIT_STOPPED)
         return summary
+
+    def _mean_timers(self, before: dict[str, float]) -> dict[str, float]:
+        """The seconds of each activity since the timers stood at `before`, as a mean over the ranks."""
+        spent = {name: seconds - before.get(name, 0) for name, seconds in timers.seconds.items()}
+        by_rank = self._comm.allgather(spent)
+        return {name: sum(rank.get(name, 0) for rank in by_rank) / len(by_rank) for name in by_rank[0]}
 
     def _prepare(self) -> None:
         """All that may refuse the run comes before the folder is touched."""
@@ -153,6 +159,7 @@ class Simulation:
                 f"--tmax {float(clock.stop_time):g}. Give a later one."
             )
         self._tally, self.model.time = _Tally(**record["tally"]), record["time"]
+        self.model.restore_totals(record.get("totals", {}))
         with writing(folder.path):
             on_first_rank(self._comm, folder.adopt)
         before, now = record["parameters"], self._parameters
@@ -175,15 +182,18 @@ class Simulation:
 
     def _opening_text(self) -> str:
         clock, ranks = self._clock, self._comm.size
+        if self._cfl:
+            steps = f"steps of up to {self._parameters['dt']:g} s at a Courant number of {self._cfl:g}"
+        else:
+            steps = f"{clock.steps_left} steps of {float(clock.dt):g} s"
         lines = [
-            f"{self._report.case}, on {ranks} rank{'s' * (ranks > 1)}",
+            f"{self._report.case}, on {ranks} {'rank' if ranks == 1 else 'ranks'}",
             *(f"  {line}" for line in repr(self.model).splitlines()),
-            f"  {clock.steps_left} steps of {float(clock.dt):g} s, to t = {float(clock.stop_time):.10g} s",
+            f"  {steps}, to t = {float(clock.stop_time):.10g} s",
             f"  output in {self._report.folder.path}",
         ]
         if self._cfl:
-            steps = f"  steps of up to {self._parameters['dt']:g} s at a Courant number of {self._cfl:g}"
-            return "\n".join([*lines[:-2], f"{steps}, to t = {float(clock.stop_time):.10g} s", lines[-1]])
+            return "\n".join(lines)
         if clock.steps_left and clock.last_dt != clock.dt:
             lines.append(f"note: --tmax is no multiple of --dt, so the last step is {float(clock.last_dt):g} s.")
         for name in "output_every", "checkpoint_every":
@@ -208,9 +218,12 @@ class Simulation:
             reason = self._stop.reason() if clock.steps_left else ""
             if reason or not clock.steps_left or clock.passed(self._parameters.get("checkpoint_every")):
                 history.flush(to_disk=True)  # A checkpoint vouches for all that came before it.
-                record = {"step": clock.step, "time": float(clock.time), "exact_time": str(clock.time)}
+                record: dict[str, Any] = {"step": clock.step, "time": float(clock.time), "exact_time": str(clock.time)}
+                record["tally"] = asdict(self._tally)
+                if totals := self.model.totals:
+                    record["totals"] = totals
                 with timers("checkpoints"):
-                    self._checkpoints.write(clock.step, record | {"tally": asdict(self._tally)})
+                    self._checkpoints.write(clock.step, record)
             if reason:
                 return reason
         return ""

@@ -1,6 +1,7 @@
 """A function in one of the finite element spaces."""
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,21 +53,22 @@ class Field(LocalArray):
     def set_nodes(self, components: list[np.ndarray]) -> None:
         """Set the field from its owned values at `node_positions`. Not public."""
         if self.space.name in ("rho", "theta"):
-            self.owned[:] = components[0].ravel()
+            (values,) = components
+            self.owned[:] = values.ravel()
         else:
             Projection(self.space, "B", self.data).apply(np.stack(components, axis=1))
 
     def at_nodes_of(self, space: str) -> list[np.ndarray]:
         """Each component at this rank's `node_positions` of `space`. Not public."""
         if space == self.space.name and space in ("rho", "theta"):
-            return [self.columns[: self.mesh.columns, None].copy()]
+            return [self.owned_columns[:, None].copy()]
         q = self._at_dg1_nodes()
         if space not in ("rho", "theta"):
             return list(q.swapaxes(0, 1).copy())
         parts = [LocalArray(self.mesh, space) for _ in range(q.shape[1])]
         for index, part in enumerate(parts):
             Projection(part.space, "B", part.data).apply(q[:, index : index + 1])
-        return [part.columns[: self.mesh.columns, None] for part in parts]
+        return [part.owned_columns[:, None] for part in parts]
 
     def copy(self) -> "Field":
         """A new field with the same values."""
@@ -77,12 +79,22 @@ class Field(LocalArray):
     def __sub__(self, other: "Field") -> "Field":
         if not isinstance(other, Field):
             return NotImplemented
-        require_same_mesh(self, other)
-        if other.space is not self.space:
-            raise InputError(f"a {other.space.name} field cannot be subtracted from a {self.space.name} field.")
+        self._require_alike(other, "subtracted from")
         difference = self.copy()
         difference.data -= other.data
         return difference
+
+    def __iadd__(self, other: "Field") -> "Field":
+        if not isinstance(other, Field):
+            return NotImplemented
+        self._require_alike(other, "added to")
+        self.data += other.data
+        return self
+
+    def _require_alike(self, other: "Field", action: str) -> None:
+        require_same_mesh(self, other)
+        if other.space is not self.space:
+            raise InputError(f"a {other.space.name} field cannot be {action} a {self.space.name} field.")
 
     def _at_dg1_nodes(self) -> np.ndarray:
         refresh(self)
@@ -155,6 +167,27 @@ class Field(LocalArray):
 
     def __repr__(self) -> str:
         return f"{self.space.name} field on a {self.mesh}"
+
+
+class FieldsByName(Mapping[str, Field]):
+    """A view of the dictionary `fields`, whose members may be changed in place but not replaced."""
+
+    def __init__(self, fields: dict[str, Field]) -> None:
+        self._fields = fields
+
+    def __getitem__(self, name: str) -> Field:
+        return self._fields[name]
+
+    def __setitem__(self, name: str, field: Field) -> None:
+        """Python calls this after `fields[name] += other`."""
+        if field is not self._fields.get(name):
+            raise InputError(f"the tracer {name} cannot be set. Use add_tracer, or change it with assign or +=.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
 
 
 @once_per_mesh

@@ -1,5 +1,7 @@
 """A rank's values in a space."""
 
+import functools
+
 import numpy as np
 
 from ..mesh.halos import exchange
@@ -25,7 +27,7 @@ class LocalArray:
         self.columns = self.views[-1]
         self.owned_columns = self.columns[: mesh.columns]
 
-    @property
+    @functools.cached_property
     def faces(self) -> Faces:
         """Of a velocity, its values on sides and on levels."""
         return Faces(*self.views)

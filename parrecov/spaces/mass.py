@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..kernels.kernel import kernel, part
+from ..kernels.kernel import kernel
 from ..kernels.lanes import layers, spread
 from ..mesh.geometry import Geometry, contract
 from ..mesh.mesh import Mesh, once_per_mesh
 from .faces import Faces, by_facet, owned_faces, wall_indices
 from .local import LocalArray
 from .slopes import make_flux_moments, upward_part
-
-NO_DRAG = np.zeros((0, 0))
 
 
 @once_per_mesh
@@ -42,7 +40,8 @@ def column_mass(mesh: Mesh) -> np.ndarray:
 
 def lumped_mass(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The diagonals that act on a smooth velocity as those two matrices do: for the local facets, and the levels."""
-    return 1.5 * side_mass_matrix(mesh).diagonal(), 1.5 * column_mass(mesh)[1]
+    _, diagonal, _ = column_mass(mesh)
+    return 1.5 * side_mass_matrix(mesh).diagonal(), 1.5 * diagonal
 
 
 class MassTables(NamedTuple):
@@ -51,59 +50,61 @@ class MassTables(NamedTuple):
     starts: np.ndarray
     facets: np.ndarray
     weights: np.ndarray
-    bands: np.ndarray
+    below: np.ndarray
+    diagonal: np.ndarray
+    above: np.ndarray
 
 
 @once_per_mesh
 def mass_tables(mesh: Mesh, closed: bool) -> MassTables:
     """If `closed`, the rows of faces on walls are zero."""
-    rows = sparse.csr_matrix(sparse.diags(1.0 - closed * by_facet(mesh, mesh.walls)) @ side_mass_matrix(mesh))
-    rows, bands = rows[mesh.facets.owned], column_mass(mesh)
-    bands[:, [0, -1]] *= not closed
-    return MassTables(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data, bands)
-
-
-@part
-def mass_on_side(mass: MassTables, geometry: Geometry, v: Faces, owned_facet: int, k: Any) -> Any:
-    total = spread(0.0)
-    for entry in range(mass.starts[owned_facet], mass.starts[owned_facet + 1]):
-        total += mass.weights[entry] * v.sides[mass.facets[entry], k]
-    return total * geometry.per_metre[k]
-
-
-@part
-def mass_on_level(mass: MassTables, geometry: Geometry, drag: np.ndarray, v: Faces, cell: int, k: Any) -> Any:
-    """`drag` (cells, levels), unless it has no rows, is added to the diagonal band."""
-    own = mass.bands[1, k] + drag[cell, k] if len(drag) else mass.bands[1, k]
-    total = (
-        mass.bands[0, k] * v.levels[cell, k - 1] + own * v.levels[cell, k] + mass.bands[2, k] * v.levels[cell, k + 1]
-    )
-    return total * (1 / geometry.area[cell])
+    matrix, bands = side_mass_matrix(mesh), column_mass(mesh)
+    if closed:
+        matrix = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, 1.0)) @ matrix
+        bands[:, [0, -1]] = 0
+    rows = sparse.csr_matrix(matrix)[mesh.facets.owned]
+    return MassTables(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data, *bands)
 
 
 @kernel
 def _multiply(mass: MassTables, geometry: Geometry, drag: np.ndarray, v: Faces, out: Faces) -> None:
     for facet in range(len(out.sides)):
         for k in layers(out.sides.shape[-1]):
-            out.sides[facet, k] = mass_on_side(mass, geometry, v, facet, k)
+            total = spread(0.0)
+            for entry in range(mass.starts[facet], mass.starts[facet + 1]):
+                total += mass.weights[entry] * v.sides[mass.facets[entry], k]
+            out.sides[facet, k] = total * geometry.per_metre[k]
     for cell in range(len(out.levels)):
         for k in layers(out.levels.shape[-1]):
-            out.levels[cell, k] = mass_on_level(mass, geometry, drag, v, cell, k)
+            diagonal = mass.diagonal[k] + drag[cell, k] if len(drag) else mass.diagonal[k]
+            total = mass.below[k] * v.levels[cell, k - 1] + diagonal * v.levels[cell, k]
+            out.levels[cell, k] = (total + mass.above[k] * v.levels[cell, k + 1]) * (1 / geometry.area[cell])
 
 
 class Mass:
-    """M for a velocity, or if `closed` for fluxes that are zero on walls. Collective."""
+    """M for a velocity, or if `closed` for fluxes that are zero on walls. Collective.
+
+    `v` needs fresh ghosts, and a `drag` (cells, levels) is added to the diagonal for w.
+    A result is a flat array of owned values, and holds until the next call.
+    """
 
     def __init__(self, mesh: Mesh, *, closed: bool) -> None:
-        self.mesh, self.closed, self.is_sloping = mesh, closed, closed and mesh.has_terrain
-        self._tables, self._product = mass_tables(mesh, closed and not self.is_sloping), LocalArray(mesh, "velocity")
+        self.mesh, self.closed = mesh, closed
+        self.is_sloping = closed and mesh.has_terrain  # The fluxes must then be turned into a velocity, and back.
+        self._tables = mass_tables(mesh, closed and not self.is_sloping)
+        self._result = LocalArray(mesh, "velocity")
+        self._owned_faces = owned_faces(mesh, self._result.owned)
 
-    def times(self, v: LocalArray, drag: np.ndarray = NO_DRAG) -> np.ndarray:
-        """The owned values of M v, until the next call. `v` needs fresh ghosts."""
-        mesh, (sides, levels), product = self.mesh, v.faces, self._product
-        velocity = Faces(sides, upward_part(v) if self.is_sloping else levels)
-        _multiply(self._tables, mesh.geometry, drag, velocity, owned_faces(mesh, product.owned))
+    def times(self, v: LocalArray, drag: np.ndarray | None = None) -> np.ndarray:
+        """M v."""
+        velocity = Faces(v.faces.sides, upward_part(v)) if self.is_sloping else v.faces
+        drag = np.zeros((0, 0)) if drag is None else drag
+        _multiply(self._tables, self.mesh.geometry, drag, velocity, self._owned_faces)
         if self.is_sloping:
-            make_flux_moments(product)
-            product.data[wall_indices(mesh)] = 0
-        return product.owned
+            make_flux_moments(self._result)
+            self._result.data[wall_indices(self.mesh)] = 0
+        return self._result.owned
+
+    def subtracted_from(self, known: np.ndarray, v: LocalArray, drag: np.ndarray | None) -> np.ndarray:
+        """known - M v."""
+        return np.subtract(known, self.times(v, drag), out=self._result.owned)

@@ -20,10 +20,12 @@ _OVERLAP = 10  # On rectangles, M⁻¹ falls by a factor of 3.7 from each face t
 
 @once_per_mesh
 def _side_solver(mesh: Mesh, closed: bool) -> Schwarz:
-    matrix, walls = side_mass_matrix(mesh), closed * by_facet(mesh, mesh.walls)
-    inside = sparse.diags(1.0 - walls)
-    matrix = inside @ matrix @ inside + sparse.diags(walls * matrix.diagonal())
-    solver = Schwarz(mesh, mesh.facets, matrix, sparse.identity(len(walls)), _OVERLAP)
+    matrix = side_mass_matrix(mesh)
+    if closed:  # A wall's row keeps only its diagonal.
+        on_wall = by_facet(mesh, mesh.walls)
+        inside = sparse.diags(np.where(on_wall, 0.0, 1.0))
+        matrix = inside @ matrix @ inside + sparse.diags(np.where(on_wall, matrix.diagonal(), 0.0))
+    solver = Schwarz(mesh, mesh.facets, matrix, sparse.identity(len(mesh.facets)), _OVERLAP)
     solver.factorise(np.zeros((1, 1)))
     return solver
 
@@ -37,15 +39,18 @@ class MassInverse:
         self._sides = _side_solver(mesh, mass.closed)
         layers = mesh.geometry.thickness / (rows.layers * columns.layers)
         self._scaling = self._sides.scaling(1 / rows.facets, 1 / columns.facets, layers)
-        self._by_cell = (mesh.geometry.area / cell_squeeze(mesh) ** (2 * mass.is_sloping))[: mesh.columns]
+        self._by_cell = mesh.geometry.area[: mesh.columns]
+        if mass.is_sloping:
+            self._by_cell = self._by_cell / cell_squeeze(mesh)[: mesh.columns] ** 2
         self.resist(0.0)
 
     def resist(self, extra: np.ndarray | float) -> None:
         """Add `extra` to the diagonal of the matrix along each column, in place of what was added before."""
         bands, rows, columns = column_mass(self._mesh), self._rows, self._columns
-        bands[1] += extra
-        if self._closed:
-            bands[0, [1, -1]] = bands[2, [0, -2]] = 0
+        below, diagonal, above = bands
+        diagonal += extra
+        if self._closed:  # Floor and lid are cut off from their neighbours.
+            below[[1, -1]] = above[[0, -2]] = 0
         self.bands = bands
         scaled = bands * rows.levels * [np.roll(columns.levels, shift) for shift in (1, 0, -1)]
         self._levels = Tridiagonal(scaled, self._by_cell / (rows.cells * columns.cells))
@@ -71,7 +76,8 @@ class MassSolver:
         matrix = shell_matrix(mesh.comm, len(v.owned), len(v.owned), multiply)
         self.ksp = krylov_solver((matrix, matrix), prefix, rtol, {"ksp_type": "cg", "pc_type": "none"})
         use_preconditioner(self.ksp, MassInverse(mass, Scale.ones(mesh), Scale.ones(mesh)))
-        if not has_users_method(prefix) and is_direct(self.ksp, owned_walls(mesh)[: None if mass.closed else 0]):
+        zero_rows = owned_walls(mesh) if mass.closed else np.zeros(0, int)
+        if not has_users_method(prefix) and is_direct(self.ksp, zero_rows):
             self.ksp.setType("preonly")
         self._vectors = [PETSc.Vec().createWithArray(v.owned, comm=mesh.comm) for _ in range(2)]
 

@@ -14,7 +14,7 @@ from .slopes import upward_part
 
 
 class ConfinedVelocity(Field):
-    """A velocity Field, at first zero, from which `assign` takes away all flow through walls. Collective."""
+    """A velocity Field, at first zero, from which `assign` and `+=` take away all flow through walls. Collective."""
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, "velocity")
@@ -25,6 +25,12 @@ class ConfinedVelocity(Field):
         super().assign(function, at_nodes=at_nodes)
         self.assigned_on_walls = self.owned[self._walls]
         self.confine()
+
+    def __iadd__(self, other: Field) -> Field:
+        if super().__iadd__(other) is NotImplemented:
+            return NotImplemented
+        self.confine()
+        return self
 
     def confine(self) -> None:
         """Set the flow through walls to zero. On sloping ground, w then follows the slope."""

@@ -120,7 +120,7 @@ class Tracers:
             for space, bundle in self._bundles.items():
                 results = bundle.moved(self._flows(space, self._rho), len(bundle.fields))
                 for field, result in zip(bundle.fields, results, strict=True):
-                    field.owned_columns = result
+                    field.owned_columns[:] = result
 
     def preview(self, space: str, count: int, rho: LocalArray) -> list[np.ndarray]:
         """What `move` would make of the first `count` tracers in `space`, if `flux` had led to the density `rho`.

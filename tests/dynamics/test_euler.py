@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 import parrecov as pr
 from parrecov.air.thermodynamics import find_exner
-from parrecov.dynamics.momentum import Force
+from parrecov.dynamics.momentum import PressureForce
 
 SIZES = 6000.0, 2100.0, 6, 3
 
@@ -29,7 +29,7 @@ def test_forcing_is_the_papers_weak_form(walls):
     force = pr.Field(model.mesh, "velocity")
     pressure = np.empty_like(model.rho.columns)
     find_exner(model.rho.columns, model.theta.columns, pressure)
-    model._dynamics._momentum.total(force.owned, [Force(1.0, model.theta.columns, pressure)], gravity=True)
+    model._equations._forces.add_forcing(None, PressureForce(model.theta.columns, pressure), 1.0, force.owned)
     expected = DenseSlice(*SIZES, walls).forcing(gather(model.rho), gather(model.theta))
     np.testing.assert_allclose(gather(force), expected, atol=1e-9)
     assert np.abs(expected).max() > 100

@@ -59,7 +59,7 @@ def test_each_solve_meets_its_tolerance(name, monkeypatch):
     for dt in 3.0, 30.0, 3.0:
         model.step(dt)
         if model.comm.size == 1:
-            assert model._dynamics._solver.ksp.getType() == ("fgmres" if name == "terrain" else "preonly")
+            assert model._equations.solver.ksp.getType() == ("fgmres" if name == "terrain" else "preonly")
     assert len(shares) >= 6 and max(shares) < 1.001
 
 

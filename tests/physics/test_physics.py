@@ -8,7 +8,7 @@ from helpers import MESHES, bubble_model, datasets, gather, summary
 from numpy import cos, exp, pi, sin
 
 import parrecov as pr
-from parrecov.physics.diffusion import Diffusion
+from parrecov.physics.diffusion import Laplacian
 
 
 def eddies(x, y, z):
@@ -28,7 +28,7 @@ def test_a_mode_decays_at_its_exact_rate(kind, slopes, bound):
         else:
             mesh = pr.gmsh_mesh(MESHES / f"square-{n}.msh", 1.0, **vertical)
         theta = pr.Field(mesh, "theta", lambda x, y, z: cos(pi * x) * cos(pi * y) * cos(pi * z))
-        velocity, diffusion = pr.Field(mesh, "velocity", eddies), Diffusion(mesh)
+        velocity, diffusion = pr.Field(mesh, "velocity", eddies), Laplacian(mesh)
         exact = [field.copy() for field in (theta, velocity)]
         for field in exact:
             field.data *= exp(-3 * pi**2 * amount)

@@ -1,0 +1,102 @@
+"""The matrix of the operator S, as its action. θ is eliminated, which leaves a velocity and a pressure.
+
+Unknowns and rows are scaled to m/s: the normal velocity on each face, and the speed of sound times
+the relative change of ρθ in each cell. A norm then weighs both equations fairly.
+"""
+
+import numpy as np
+
+from ..kernels.arrays import multiply_rows
+from ..spaces.faces import Scale, face_areas, owned_faces, rescale
+from ..spaces.local import LocalArray, refresh
+from ..spaces.mass import Mass, lumped_mass
+from ..spaces.slopes import cell_squeeze
+from .linearisation import SOUND_SPEED, Linearisation, Reference
+from .momentum import Forces
+from .states import Residual
+
+
+class Blocks:
+    """The four blocks, each named ROWS_from_COLUMNS, for the linearisation that each method is given. Collective.
+
+    Vectors are flat arrays of owned values. A whole one has its `faces` values of velocity first, and then its
+    `cells` values of pressure. `column_scale` turns a velocity into fluxes, and `row_scale` a momentum into m/s.
+    """
+
+    def __init__(self, reference: Reference, forces: Forces, mass: Mass) -> None:
+        self._forces, self._mass = forces, mass
+        self._mesh = mesh = reference.mesh
+        self._fluxes, self._exner_change = LocalArray(mesh, "velocity"), LocalArray(mesh, "rho")
+        self.faces, self.cells = len(self._fluxes.owned), len(self._exner_change.owned)
+        self._partial_sum, self._unscaled = np.zeros(self.faces), Scale.ones(mesh)
+        self._exner_per_unknown = reference.stiffness[: mesh.columns] / SOUND_SPEED
+        self.column_scale = face_areas(mesh)
+        side_mass, level_mass = lumped_mass(mesh)
+        self.row_scale = Scale(
+            facets=1 / (side_mass[mesh.facets.owned] * self.column_scale.facets),
+            layers=np.ones(mesh.layers),
+            cells=cell_squeeze(mesh)[: mesh.columns] ** -2,
+            levels=1 / level_mass,
+        )
+
+    def _load_velocity(self, velocity: np.ndarray) -> LocalArray:
+        rescale(self.column_scale, owned_faces(self._mesh, velocity), owned_faces(self._mesh, self._fluxes.owned))
+        return self._fluxes
+
+    def _load_pressure(self, pressure: np.ndarray) -> LocalArray:
+        multiply_rows(pressure.reshape(self._mesh.columns, -1), self._exner_per_unknown, self._exner_change.columns)
+        return self._exner_change
+
+    def fluxes(self, velocity: np.ndarray) -> LocalArray:
+        """Those of the unknowns `velocity`, with fresh near ghosts, until any method is next called."""
+        refresh(fluxes := self._load_velocity(velocity), near=True)
+        return fluxes
+
+    def _scale_rows(
+        self, linear: Linearisation, momentum: np.ndarray, theta: np.ndarray | None, duration: float, out: np.ndarray
+    ) -> None:
+        """Scale `momentum`, plus the buoyancy of a change `theta` for that `duration`."""
+        if theta is None:
+            rescale(self.row_scale, owned_faces(self._mesh, momentum), owned_faces(self._mesh, out))
+        else:
+            self._forces.add_pressure_force(momentum, linear.buoyancy(theta), duration, self.row_scale, out)
+
+    def right_side(self, linear: Linearisation, residual: Residual, out: np.ndarray) -> None:
+        """Eliminate θ from `residual`, whose scalars need fresh near ghosts."""
+        velocity_rows, pressure_rows = out[: self.faces], out[self.faces :]
+        if residual.scalars:
+            self._scale_rows(linear, residual.momentum.owned, residual.scalars.theta.columns, linear.tau, velocity_rows)
+            linear.compression(residual.scalars, pressure_rows)
+        else:
+            self._scale_rows(linear, residual.momentum.owned, None, linear.tau, velocity_rows)
+            pressure_rows.fill(0.0)
+
+    def velocity_from_velocity(self, linear: Linearisation, velocity: np.ndarray, out: np.ndarray) -> None:
+        fluxes = self.fluxes(velocity)
+        self._scale_rows(linear, self._mass.times(fluxes, linear.drag), linear.theta_change(fluxes), -linear.tau, out)
+
+    def velocity_from_pressure(self, linear: Linearisation, pressure: np.ndarray, out: np.ndarray) -> None:
+        refresh(exner := self._load_pressure(pressure), near=True)
+        self._forces.add_pressure_force(None, linear.pressure_force(exner.columns), -linear.tau, self.row_scale, out)
+
+    def pressure_from_velocity(self, linear: Linearisation, velocity: np.ndarray, out: np.ndarray) -> None:
+        fluxes = self.fluxes(velocity)
+        linear.expansion(fluxes, linear.theta_change(fluxes), out)
+
+    def pressure_from_pressure(self, linear: Linearisation, pressure: np.ndarray, out: np.ndarray) -> None:
+        out[:] = pressure
+
+    def whole(self, linear: Linearisation, unknowns: np.ndarray, out: np.ndarray) -> None:
+        """All four at once, with one halo exchange."""
+        velocity, pressure = unknowns[: self.faces], unknowns[self.faces :]
+        velocity_rows, pressure_rows = out[: self.faces], out[self.faces :]
+        fluxes, exner = self._load_velocity(velocity), self._load_pressure(pressure)
+        refresh(fluxes, exner, near=True)
+        momentum, theta = self._mass.times(fluxes, linear.drag), linear.theta_change(fluxes)
+        add = self._forces.add_pressure_force
+        if theta is not None:
+            add(momentum, linear.buoyancy(theta), -linear.tau, self._unscaled, self._partial_sum)
+            momentum = self._partial_sum
+        add(momentum, linear.pressure_force(exner.columns), -linear.tau, self.row_scale, velocity_rows)
+        linear.expansion(fluxes, theta, pressure_rows)
+        pressure_rows += pressure

@@ -1,0 +1,124 @@
+"""What vapour and cloud add to the Euler equations: their weight, their heat capacity, and their latent heat."""
+
+import numpy as np
+
+from ..air.hydrostatic import Hydrostatic
+from ..air.moist_air import expansion_coefficient, isobaric_heating, pressure_of
+from ..air.water import MoistAir, Water
+from ..kernels.kernel import kernel
+from ..kernels.lanes import layers
+from ..mesh.connectivity import Connectivity
+from ..spaces.faces import Faces
+from ..spaces.field import Field, volume_weights
+from ..spaces.local import LocalArray, refresh
+from ..transport.tracers import Tracers
+from .dry_euler import DryEuler, Forced
+from .semi_implicit import Settings
+from .sponge import Sponge
+from .states import Advected, Start, State
+from .stratification import Stratification
+from .wave_terms import WaveTerms
+
+
+@kernel
+def _add_expansion(
+    mesh: Connectivity, air: MoistAir, volumes: np.ndarray, wind: Faces, dt: float, out: np.ndarray
+) -> None:
+    for cell in range(len(volumes)):
+        for k in layers(out.shape[-1]):
+            outflow = wind.levels[cell, k + 1] - wind.levels[cell, k - 1]  # of the layers below and above
+            for side in range(2 * len(mesh.axes)):
+                facet = mesh.facets[cell, side]
+                outflow += mesh.outward[cell, side] * (wind.sides[facet, k - 1] + wind.sides[facet, k])
+            coefficient = expansion_coefficient(air.vapour[cell, k], air.cloud[cell, k])
+            out[cell, k] -= dt * coefficient * air.theta[cell, k] * 0.5 * outflow / volumes[cell, k]
+
+
+@kernel
+def _find_pressure(exner: np.ndarray, out: np.ndarray) -> None:
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            out[cell, k] = pressure_of(exner[cell, k])
+
+
+@kernel
+def _anticipate(air: MoistAir, exner: np.ndarray, pressure: np.ndarray, heating: np.ndarray, total: np.ndarray) -> None:
+    """Heat `air.theta` as condensation would, and note that `heating` and the `total` water."""
+    for cell in range(len(exner)):
+        for k in layers(exner.shape[-1]):
+            theta, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
+            warming = isobaric_heating(theta, exner[cell, k], pressure[cell, k], vapour, cloud)
+            air.theta[cell, k] = theta + warming
+            heating[cell, k] = warming
+            total[cell, k] = vapour + cloud
+
+
+class _MoistWaveTerms(WaveTerms):
+    """G, with the term -Aθ ∇·v by which the water's heat capacity changes the speed of sound."""
+
+    def __init__(
+        self, background: Hydrostatic, stratification: Stratification, water: Water, *, as_in_paper: bool
+    ) -> None:
+        super().__init__(background, stratification, as_in_paper=as_in_paper)
+        self._air = water.air
+
+    def add(self, wind: LocalArray, dt: float, rho: LocalArray, theta: LocalArray) -> None:
+        super().add(wind, dt, rho, theta)
+        volumes = volume_weights(wind.mesh, "theta")
+        _add_expansion(wind.mesh.connectivity, self._air, volumes, wind.faces, dt, theta.columns)
+
+
+class MoistEuler(DryEuler):
+    """The `Equations` with `water`, whose vapour and cloud are the first two `tracers` in θ's space.
+
+    Water condenses only after the step, in a process. But rising cloud must not feel the dry stratification
+    meanwhile, so each transport also estimates the latent heating, adds it to θ, and leaves it in
+    `water.anticipated_heating` for that process to take back.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        tracers: Tracers,
+        water: Water,
+        background: Hydrostatic,
+        sponge: Sponge | None,
+        settings: Settings,
+    ) -> None:
+        self._water = water
+        super().__init__(state, tracers, background, sponge, settings)
+        self._total_water = LocalArray(self._mesh, "theta")  # at the start, and after a transport its estimate
+        self._loaded_theta = np.zeros_like(state.theta.columns)
+        self._node_pressure = np.zeros_like(state.theta.owned_columns)  # in Pa, at the start
+
+    def _cloud(self) -> Field:
+        return self._water.cloud
+
+    def _make_waves(self) -> WaveTerms:
+        as_in_paper = self._settings.paper_iteration
+        return _MoistWaveTerms(self._background, self._stratification, self._water, as_in_paper=as_in_paper)
+
+    def _loaded(self, theta: LocalArray) -> np.ndarray:
+        """θ/(1 + r_v + r_c), until the next call."""
+        np.add(self._total_water.columns, 1, out=self._loaded_theta)
+        return np.divide(theta.columns, self._loaded_theta, out=self._loaded_theta)
+
+    def _needs_crossings(self) -> bool:
+        return True
+
+    def begin(self, dt: float) -> Start:
+        chi_n = super().begin(dt)
+        np.add(self._water.vapour.owned, self._water.cloud.owned, out=self._total_water.owned)
+        refresh(self._total_water, near=True)
+        self._node_exner = self._water.exner()
+        _find_pressure(self._node_exner, self._node_pressure)
+        return chi_n
+
+    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float) -> Advected:
+        """The heating is for the pressure at the step's start: if it followed the iteration's, sound would grow."""
+        chi_p = super().transport(chi_star, u_bar, dt)
+        vapour, cloud = self._tracers.preview("theta", 2, chi_p.rho)
+        air, heating = MoistAir(chi_p.theta.columns, vapour, cloud), self._water.anticipated_heating
+        _anticipate(air, self._node_exner, self._node_pressure, heating, self._total_water.columns)
+        refresh(self._total_water, near=True)
+        return chi_p

@@ -1,0 +1,108 @@
+"""The forms that χ = (v, ρ, θ) takes during a step of the Euler equations.
+
+A velocity comes in three forms, all laid out alike. The `velocity` has w itself on its levels. `fluxes` have the
+volume that passes through each face, which differs where levels slope, and are zero on walls. A `momentum` is the
+weak form M v of fluxes, with M their mass matrix: it has no ρ in it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..air.thermodynamics import find_exner
+from ..kernels.arrays import add_multiple
+from ..mesh.mesh import Mesh
+from ..spaces.field import Field
+from ..spaces.local import LocalArray
+
+
+class State(NamedTuple):
+    """χ as the model holds it, and as it is transported."""
+
+    velocity: Field
+    rho: Field
+    theta: Field
+
+
+class Start(NamedTuple):
+    """χⁿ, with fresh ghosts."""
+
+    fluxes: LocalArray
+    rho: LocalArray
+    theta: LocalArray
+
+
+class Advected(NamedTuple):
+    """χ_p, on the owned faces and columns."""
+
+    momentum: LocalArray  # M (v_p - vⁿ)
+    rho: LocalArray
+    theta: LocalArray
+
+
+class Scalars(NamedTuple):
+    rho: LocalArray
+    theta: LocalArray
+
+    @staticmethod
+    def zeros(mesh: Mesh) -> "Scalars":
+        return Scalars(LocalArray(mesh, "rho"), LocalArray(mesh, "theta"))
+
+
+class Residual(NamedTuple):
+    """χ_rhs, on the owned faces and columns."""
+
+    momentum: LocalArray
+    scalars: Scalars | None  # None counts as zero
+
+
+class Increment(NamedTuple):
+    """Δχ, with fresh near ghosts. A part that is None is zero."""
+
+    fluxes: LocalArray | None
+    scalars: Scalars | None
+
+
+class Estimate:
+    """χ_p^{n+1}, with fresh near ghosts. Its velocity is held as a change, so that a steady wind costs no digits."""
+
+    def __init__(self, start: Start) -> None:
+        self._start, mesh = start, start.rho.mesh
+        self.flux_change = LocalArray(mesh, "velocity")  # v - vⁿ
+        self.has_accelerated = False  # whether that is not zero
+        self.rho, self.theta = Scalars.zeros(mesh)
+        self._wind = LocalArray(mesh, "velocity")
+        self._exner, self._knows_exner = np.zeros_like(self.rho.columns), False
+
+    def restart(self, start_exner: np.ndarray) -> None:
+        """Go back to χⁿ, whose Π is given."""
+        self.flux_change.data.fill(0.0)
+        self.rho.data[:] = self._start.rho.data
+        self.theta.data[:] = self._start.theta.data
+        self._exner[:] = start_exner
+        self.has_accelerated, self._knows_exner = False, True
+
+    def exner(self) -> np.ndarray:
+        """Π, as (cells, layers)."""
+        if not self._knows_exner:
+            find_exner(self.rho.columns, self.theta.columns, self._exner)
+            self._knows_exner = True
+        return self._exner
+
+    def find_fluxes(self, weight: float, out: LocalArray) -> None:
+        """out = vⁿ + weight × (v - vⁿ)."""
+        add_multiple(self._start.fluxes.data, weight, self.flux_change.data, out.data)
+
+    def advecting_wind(self, alpha: float) -> LocalArray:
+        """The fluxes ū, until the next call."""
+        self.find_fluxes(alpha, self._wind)
+        return self._wind
+
+    def add(self, increment: Increment) -> None:
+        if increment.fluxes:
+            self.flux_change.data += increment.fluxes.data
+            self.has_accelerated = True
+        if increment.scalars:
+            self.rho.data += increment.scalars.rho.data
+            self.theta.data += increment.scalars.theta.data
+            self._knows_exner = False
