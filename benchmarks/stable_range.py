@@ -24,6 +24,7 @@ def _unknowns(model: pr.CompressibleEuler) -> list[tuple[np.ndarray, np.ndarray]
     (sides, levels), rho, geometry = model.velocity.faces, model.rho.columns, model.mesh.geometry
     arrays = [(sides, geometry.thickness), (levels, geometry.area[0]), (rho, rho[0] / 300), (model.theta.columns, 1)]
     arrays += [(tracer.columns, 1e-3) for tracer in model.tracers.values() if tracer.data.any()]
+    arrays += [(jump.columns, 1 / 300) for jump in model.memory.values()]
     return [(array, scale * np.ones(array.shape[1])) for array, scale in arrays]
 
 
@@ -32,11 +33,12 @@ def growth(model: pr.CompressibleEuler, dt: float) -> float:
 
     The response to a nudge in one column then gives, by a Fourier transform, the step's matrix for each wavelength.
     """
-    unknowns, steady = _unknowns(model), {name: field.data.copy() for name, field in model.state.items()}
+    unknowns, fields = _unknowns(model), [*model.state.values(), *model.memory.values()]
+    steady = [field.data.copy() for field in fields]
 
     def response(array: np.ndarray, row: int, nudge: float) -> np.ndarray:
-        for name, field in model.state.items():
-            field.data[:] = steady[name]
+        for field, values in zip(fields, steady, strict=True):
+            field.data[:] = values
         array[0, row] += nudge
         model.step(dt)
         return np.hstack([values / scale for values, scale in unknowns])
@@ -84,6 +86,7 @@ FLOWS: dict[str, Callable[[float, float], pr.CompressibleEuler]] = {
     "neutral air, on a stratified background": lambda c, dt: departing_flow(c, dt, pr.Isentropic()),
     "twice the background's N": lambda c, dt: departing_flow(c, dt, pr.Stratified(300.0, 2 * FREQUENCY)),
     "a shear of 30 m/s in 10 km": lambda c, dt: steady_flow(c, dt, 30.0, sheared=True),
+    "a diffusivity of 1000 m²/s": lambda c, dt: steady_flow(c, dt, diffusivity=1e3),
     "neutral cloud": lambda c, dt: steady_flow(c, dt, background=pr.Saturated()),
     "the paper's iteration": lambda c, dt: steady_flow(c, dt, paper_iteration=True),
 }

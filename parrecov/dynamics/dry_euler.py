@@ -1,11 +1,13 @@
 """The dry compressible Euler equations, as the semi-implicit step sees them."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..air.hydrostatic import Hydrostatic
-from ..air.thermodynamics import find_exner
+from ..air.thermodynamics import EXNER_POWER, cell_mean, find_exner
 from ..runtime.timers import timers
 from ..spaces.faces import wall_indices
 from ..spaces.field import Field
@@ -39,6 +41,7 @@ class DryEuler:
     """The `Equations` for the model's `state` and the `tracers` that its ρ carries. Every method is collective.
 
     `rates` are the Courant numbers per second of the latest advecting wind, and `range` has the limits on a step.
+    `pressure_jump` is the relative change of ρθ by the processes after the latest step; see `processes_acting`.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class DryEuler:
 
         self._start = Start(LocalArray(mesh, "velocity"), state.rho, state.theta)
         self._start_exner = np.zeros_like(state.rho.columns)
+        self.pressure_jump: LocalArray | None = None
         self._impulse = LocalArray(mesh, "velocity")
         self._estimate = Estimate(self._start)
         self._momentum_residual, self._scalar_residuals = LocalArray(mesh, "velocity"), Scalars.zeros(mesh)
@@ -112,6 +116,38 @@ class DryEuler:
         refresh(self._state.velocity)
         return self.range.longest_step(self._survey(), cfl)
 
+    def expect_processes(self) -> None:
+        """Note that processes will change ρ or θ between steps."""
+        self.pressure_jump = self.pressure_jump or LocalArray(self._mesh, "rho")
+
+    @contextlib.contextmanager
+    def processes_acting(self) -> Iterator[None]:
+        """A block in which they do so.
+
+        Heating at fixed density raises the pressure, until the next solve lets the air expand. Over a long step the
+        force of that jump is huge, and transporting it would make waves grow. So the explicit forcing leaves it out.
+        """
+        if self.pressure_jump is None:
+            yield
+            return
+        rho, theta = self._state.rho.owned_columns, self._state.theta.owned_columns
+        before = rho * cell_mean(theta)
+        yield
+        self.pressure_jump.owned_columns[:] = rho * cell_mean(theta) / before - 1
+
+    def check_processes(self, dt: float) -> None:
+        """Raise StepTooLong if the processes of a step of `dt` seconds have set off a flow that needs a shorter one."""
+        assert self.pressure_jump
+        refresh(self._state.velocity, self.pressure_jump)
+        self.range.check_stirring(self._survey(), self.pressure_jump, dt)
+
+    def _explicit_exner(self, chi_n: Start) -> np.ndarray:
+        """Π of χⁿ, without the `pressure_jump`."""
+        if self.pressure_jump is None:
+            return self._start_exner
+        refresh(self.pressure_jump, near=True)
+        return self._start_exner * (1 - EXNER_POWER * self.pressure_jump.columns)
+
     # The lines of the pseudocode
 
     def begin(self, dt: float) -> Start:
@@ -131,7 +167,7 @@ class DryEuler:
         impulse = self._impulse
         with timers("forcing"):
             find_exner(chi_n.rho.columns, chi_n.theta.columns, self._start_exner)
-            air = PressureForce(self._loaded(chi_n.theta), self._start_exner)
+            air = PressureForce(self._loaded(chi_n.theta), self._explicit_exner(chi_n))
             self._forces.add_forcing(None, air, duration, impulse.owned)
             self._advection.load(chi_n, impulse, duration)
             if (drag := self._linear.drag) is not None:  # The sponge is implicit, so it acts on vⁿ + Δv.
@@ -185,6 +221,10 @@ class DryEuler:
 
     def advance(self, chi_new: Estimate, dt: float) -> None:
         """Make χ_p^{n+1} the model's state, and move the tracers as its ρ has moved."""
+        if self._settings.outer == 1:  # No transport has seen how the flow has sped up.
+            chi_new.find_fluxes(self._settings.off_centring, self._final_fluxes)
+            self.rates = courant_rates(self._final_fluxes)
+            self.range.check_later(self.rates, dt)
         chi_new.find_fluxes(1.0, self._final_fluxes)
         find_velocity(self._final_fluxes, self._state.velocity)
         self._state.rho.data[:] = chi_new.rho.data

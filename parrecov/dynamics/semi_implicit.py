@@ -40,7 +40,7 @@ class Equations(Protocol):
     """What the step needs of a set of equations: one method for each line of the pseudocode.
 
     All are collective. A result lies in the equations' own arrays, and holds until that method is next called.
-    Only `advance` changes the model's state, so any other may abandon the step by raising StepTooLong.
+    The model's state changes only as `advance` ends, so until then any may abandon the step by raising StepTooLong.
     """
 
     def begin(self, dt: float) -> Chi: ...

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..air.thermodynamics import GRAVITY
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, RunError, StepTooLong
 from ..runtime.ranges import greatest
 from ..runtime.startup import MPI
 from ..spaces.field import Field
+from ..spaces.local import LocalArray
 from ..transport.courant import CourantRates
 from .stratification import Stratification
 
@@ -24,6 +26,8 @@ _CLOUD_COURANT, _CLOUD_FREQUENCY = 0.75, 0.5
 # Beyond that NΔt, waves grow where the state is not the background, unless α is at least this.
 _MOST_CENTRED_FREQUENCY, _SAFE_OFF_CENTRING = 10.0, 0.52
 _TRACE = 1e-6  # kg/kg of cloud
+_MOST_GROWTH = 0.5  # e-foldings of convection in one step
+_MOST_OVERTURNING = 0.1  # radians in one step, by the heating of the processes, which the step sees late
 _MARGIN = 1.1  # A step may pass a limit by this factor, since the flow changes after the step is chosen.
 _MOST_PARTS = 1000  # of a step that is too long; beyond it the flow has probably blown up
 
@@ -70,6 +74,21 @@ class StepRange:
         if dt > _MARGIN * limit.seconds:
             raise StepTooLong(math.sqrt(dt * limit.seconds), limit.reason)
 
+    def check_stirring(self, rates: CourantRates, heating: LocalArray, dt: float) -> None:
+        """The same for the wind that processes leave, and their relative `heating` in ρ's space, with fresh ghosts."""
+        self.check_later(CourantRates(*(rate / 2 for rate in rates)), dt)  # From rest, the step's mean wind is half.
+        mesh = self._mesh
+        behind, ahead = mesh.connectivity.facet_cells[mesh.facets.owned].T
+        contrast = greatest(mesh.comm, np.abs(heating.columns[ahead] - heating.columns[behind]).max(initial=0))
+        overturning = GRAVITY * contrast * self._wavenumber * dt**2  # which grows as Δt³
+        if overturning > _MARGIN * _MOST_OVERTURNING:
+            raise StepTooLong(dt * (_MOST_OVERTURNING / overturning) ** (1 / 3), "a process heats the air unevenly")
+
+    def _fastest(self, by_layer: np.ndarray) -> float:
+        """The rate of the fastest resolved motion that buoyancy drives, in air that has |N| `by_layer`, in 1/s."""
+        speed = by_layer @ self._mesh.geometry.thickness / math.pi  # of the deepest wave, if it is long
+        return float(min(by_layer.max(), speed * self._wavenumber))
+
     def _limit(self, rates: CourantRates, dt: float, cfl: float | None) -> Limit:
         """The tightest limit on a step of up to `dt` seconds, in a wind with those `rates`."""
         if math.isinf(rates.total):
@@ -81,6 +100,8 @@ class StepRange:
                 f"its horizontal Courant number is above {_MOST_HORIZONTAL_COURANT:g}",
             ),
         ]
+        if (growth_rates := self._stratification.growth_rates).any():
+            limits.append(Limit(_time_to(_MOST_GROWTH, self._fastest(growth_rates)), "the air is too unstable for it"))
         if self._is_centred:
             reason = (
                 f"NΔt is above {_MOST_CENTRED_FREQUENCY:g}, which needs --off-centring {_SAFE_OFF_CENTRING:g} or more"
@@ -105,9 +126,7 @@ class StepRange:
         """The step for `cfl`, in seconds. It also resolves gravity waves, which a longer one would slow down."""
         if cfl > _MOST_HORIZONTAL_COURANT:
             raise InputError(f"--cfl is {cfl:g}, and the model is sound up to {_MOST_HORIZONTAL_COURANT:g}. Lower it.")
-        frequencies = self._stratification.frequencies
-        speed = frequencies @ self._mesh.geometry.thickness / math.pi  # of the deepest wave, if it is long
-        for_waves = _time_to(max(cfl, 1), float(min(frequencies.max(), speed * self._wavenumber)))
+        for_waves = _time_to(max(cfl, 1), self._fastest(self._stratification.frequencies))
         return min(for_waves, self._limit(rates, for_waves, cfl).seconds)
 
 

@@ -18,7 +18,7 @@ class Stratification:
     """Of the state `theta` and its `background`. Gradients are in K/m, as (cells, layers). Collective.
 
     On level ground `background` and `reference` have one row for all columns. `frequencies` is the state's mean
-    buoyancy frequency N in each layer, in 1/s, and zero where it is unstable.
+    buoyancy frequency N in each layer, in 1/s, and zero where it is unstable. There, `growth_rates` has √(-N²).
     """
 
     def __init__(self, theta: Field, background: Field) -> None:
@@ -29,8 +29,8 @@ class Stratification:
         self.background = np.diff(background.columns[mesh.distinct]) * self._per_height
         self.reference = self.background
         self._buoyancy = GRAVITY / cell_mean(self._mean(background))  # N² over ∂θ/∂z, by layer
-        self._background_frequencies = self._frequencies(background)
-        self.frequencies = self._background_frequencies
+        self._background_frequencies = np.sqrt(np.maximum(self._frequency_squares(background), 0))
+        self.measure()
         self._departures = np.full(mesh.layers, -1.0)  # the reference's N² where it is not the background's, or -1
 
     def gradient(self, theta: LocalArray) -> np.ndarray:
@@ -43,12 +43,13 @@ class Stratification:
         self._mesh.comm.Allreduce(MPI.IN_PLACE, mean, MPI.SUM)
         return mean
 
-    def _frequencies(self, theta: LocalArray) -> np.ndarray:
-        return np.sqrt(np.fmax(self._buoyancy * np.diff(self._mean(theta)) * self._mesh.geometry.per_metre, 0))
+    def _frequency_squares(self, theta: LocalArray) -> np.ndarray:
+        return self._buoyancy * np.diff(self._mean(theta)) * self._mesh.geometry.per_metre
 
     def measure(self) -> None:
-        """Bring `frequencies` up to date."""
-        self.frequencies = self._frequencies(self._theta)
+        """Bring `frequencies` and `growth_rates` up to date."""
+        squares = self._frequency_squares(self._theta)
+        self.frequencies, self.growth_rates = np.sqrt(np.fmax(squares, 0)), np.sqrt(np.fmax(-squares, 0))
 
     def reference_frequencies(self) -> np.ndarray:
         """N of the `reference`; shape (cells, layers)."""

@@ -56,6 +56,7 @@ class Checkpoints:
     """The checkpoints of the fields `state`, which have their initial values now. All is collective.
 
     A run resumes only from a checkpoint with the same `parameters`, initial state and `givens`.
+    The arrays in `memory` are saved too. They start at zero, and stay so if an earlier release did not save them.
     """
 
     def __init__(
@@ -63,11 +64,12 @@ class Checkpoints:
         folder: RunFolder,
         state: Mapping[str, LocalArray],
         givens: Mapping[str, LocalArray],
+        memory: Mapping[str, LocalArray],
         parameters: dict[str, Any],
     ) -> None:
         self._folder, self._comm = folder, folder.comm
         self._parameters = json.loads(json.dumps(parameters))
-        self._datasets = _datasets(state)
+        self._datasets, self._optional = _datasets({**state, **memory}), set(memory)
         defining = _datasets({**state, **givens})
         self._initial = {dataset.name: fingerprint(self._comm, dataset) for dataset in defining}
         self._previous: Path | None = None
@@ -98,14 +100,15 @@ class Checkpoints:
 
         on_first_rank(self._comm, prune)
 
-    def _read_header(self, path: Path) -> tuple[dict[str, Any], list[int]] | None:
+    def _read_header(self, path: Path) -> tuple[dict[str, Any], dict[str, int]] | None:
         """The record and checksums in `path`, or None if it is damaged. HDF5 itself checks the metadata."""
         try:
             with h5py.File(path, "r", locking=False) as file:
                 require_known_format(int(file.attrs["format_version"]), path)
                 parameters, initial, record = (json.loads(file.attrs[name]) for name in _JSON_ATTRIBUTES)
                 require_same_run(parameters, self._parameters, path)
-                checksums = [int(file[dataset.name].attrs["checksum"]) for dataset in self._datasets]
+                names = [each.name for each in self._datasets if each.name in file or each.name not in self._optional]
+                checksums = {name: int(file[name].attrs["checksum"]) for name in names}
         except InputError:
             raise
         except Exception:  # h5py reports damage as almost any exception.
@@ -122,11 +125,16 @@ class Checkpoints:
         header = on_first_rank(self._comm, lambda: self._read_header(path))
         if header is None:
             return None
-        for dataset, expected in zip(self._datasets, header[1], strict=True):
-            was_read = read_rows(self._comm, path, dataset.name, dataset.points, dataset.rows[dataset.points.owned])
-            if not was_read or checksum(self._comm, dataset) != expected:
+        record, checksums = header
+        for dataset in self._datasets:
+            owned_rows = dataset.rows[dataset.points.owned]
+            if dataset.name not in checksums:
+                owned_rows.fill(0.0)
+                continue
+            was_read = read_rows(self._comm, path, dataset.name, dataset.points, owned_rows)
+            if not was_read or checksum(self._comm, dataset) != checksums[dataset.name]:
                 return None
-        return header[0]
+        return record
 
     def load_newest(self, warn: Callable[[str], None]) -> dict[str, Any] | None:
         """Load the newest sound checkpoint into the state and return its record; None if there are none."""

@@ -1,7 +1,7 @@
 """The compressible Euler model: its state, and the parts that act on it."""
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -25,7 +25,7 @@ from ..physics.forcings import Forcings, name_of
 from ..physics.formulas import Formula, Variables
 from ..physics.process import Member, Process, checked_processes
 from ..runtime.console import warn
-from ..runtime.errors import InputError, RunError, require_choice, require_not_negative, require_positive
+from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_not_negative, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import ranges
@@ -131,6 +131,8 @@ class CompressibleEuler:
         diffusion = [Diffusion(self._viscosity, self._diffusivity)] if self._viscosity or self._diffusivity else []
         condensation = [Condensation(self._water)] if self._water else []
         self._physics = [Member(process, self, []) for process in [*diffusion, self._forcings, *condensation]]
+        if users or self._diffusivity:
+            self._equations.expect_processes()
         for place, process in enumerate(users, len(diffusion)):
             self._physics.insert(place, Member(process, self, self._names()))
 
@@ -164,6 +166,7 @@ class CompressibleEuler:
         """
         require_choice("the forced field", name, ["velocity", "rho", "theta", *self.tracers])
         formula = Formula(self.mesh, self._variables, function, self.state[name].space.name, f"the forcing of {name}")
+        self._equations.expect_processes()
         with self.velocity.as_assigned():
             self._forcings.add(name, self.state[name], formula, self.time)
 
@@ -190,10 +193,29 @@ class CompressibleEuler:
             self.time += part
 
         if self._equations.range.cfl:  # A Simulation is following the flow, and will itself try a shorter step.
-            take(dt)
+            with self._undone_if_stirred(dt):
+                take(dt)
         else:
             take_in_parts(dt, take, lambda text: self._warn("long step", text))
         self.time = start + dt
+
+    @contextlib.contextmanager
+    def _undone_if_stirred(self, dt: float) -> Iterator[None]:
+        """A step that is undone, with StepTooLong, if the user's processes set off more flow than it resolves."""
+        if not (self._physics_labels or self._forcings.labels):
+            yield
+            return
+        arrays = [field.data for field in (*self.state.values(), *self.memory.values())]
+        values, totals, time = [array.copy() for array in arrays], self.totals, self.time
+        yield
+        try:
+            self._equations.check_processes(dt)
+        except StepTooLong:
+            for array, before in zip(arrays, values, strict=True):
+                array[:] = before
+            self.restore_totals(totals)
+            self.time = time
+            raise
 
     def _checked_step(self, dt: float) -> float:
         dt = require_positive("dt", dt)
@@ -216,7 +238,7 @@ class CompressibleEuler:
 
     def _step_physics(self, dt: float) -> None:
         try:
-            with timers("physics"):
+            with timers("physics"), self._equations.processes_acting():
                 for member in self._physics:
                     member.apply(dt)
         except InputError:  # A formula is not to blame for a state that has blown up.
@@ -271,6 +293,11 @@ class CompressibleEuler:
         return state
 
     @property
+    def memory(self) -> dict[str, LocalArray]:
+        jump = self._equations.pressure_jump
+        return {"pressure.jump": jump} if jump else {}
+
+    @property
     def totals(self) -> dict[str, float]:
         return {name: value for member in self._physics for name, value in member.totals.items()}
 
@@ -288,7 +315,7 @@ class CompressibleEuler:
     def longest_step(self, cfl: float) -> float:
         return self._equations.longest_step(cfl)
 
-    def within(self, cfl: float) -> AbstractContextManager[None]:
+    def within(self, cfl: float) -> contextlib.AbstractContextManager[None]:
         return self._equations.range.within(cfl)
 
     def require_end(self, stop_time: float) -> None:

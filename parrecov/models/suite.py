@@ -88,6 +88,10 @@ class TransportSuite:
         return math.floor(seconds / dt + 1e-6)
 
     @property
+    def memory(self) -> dict[str, LocalArray]:
+        return {}
+
+    @property
     def totals(self) -> dict[str, float]:
         return {}
 

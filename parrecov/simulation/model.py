@@ -32,7 +32,11 @@ class Model(Protocol):
 
     @property
     def state(self) -> dict[str, Field]:
-        """All that the next step depends on, besides the time: what a checkpoint holds."""
+        """The fields that a step changes. With `memory`, `totals` and the time, they are what a checkpoint holds."""
+
+    @property
+    def memory(self) -> dict[str, LocalArray]:
+        """Arrays that start at zero and carry over from step to step, but are no part of the output."""
 
     @property
     def totals(self) -> dict[str, float]:

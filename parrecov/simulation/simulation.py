@@ -23,6 +23,7 @@ from .stopping import EXIT_STOPPED, StopRequests
 from .summary import closing_text
 
 _MOST_SHRINKING = 1e4  # of the step under `cfl`; beyond it a run would crawl for ever
+_MOST_WARNINGS = 10
 
 
 @dataclass
@@ -79,6 +80,7 @@ class Simulation:
         self._report = Report(output, overwrite=overwrite, plot=plot, case=case, comm=model.comm)
         self._parameters: dict[str, Any] = {"case": self._report.case, **model.parameters, **times}
         self._steps_taken, self._stepping_seconds = 0, 0.0
+        self._earlier_warnings: list[str] = []  # of the jobs before this one
 
     def run(self, finish: Callable[[Report], Any] | None = None) -> dict[str, Any]:
         """Run, and return the content of summary.json. Collective.
@@ -117,7 +119,7 @@ class Simulation:
             status = "stopped" if reason else "finished"
             report.save(status)
         summary = self._comm.bcast(report.content(status))
-        warnings = [f"warning: {text}" for text in self.model.warnings]
+        warnings = [f"warning: {text}" for text in self._warnings()]
         self._progress.say("\n".join([closing_text(summary), *warnings, f"results are in {report.folder.path}"]))
         if reason:
             self._progress.say(f"stopped by {reason}. To continue, run the same command with --resume.")
@@ -144,7 +146,9 @@ class Simulation:
     def _find_start(self) -> list[str]:
         """Load a checkpoint if the run resumes and there is one. Returns what the user should know."""
         folder, clock = self._report.folder, self._clock
-        self._checkpoints = Checkpoints(folder, self.model.state, self.model.givens(), self._parameters)
+        self._checkpoints = Checkpoints(
+            folder, self.model.state, self.model.givens(), self.model.memory, self._parameters
+        )
         if not self._resume:
             return []
         notes: list[str] = []
@@ -160,6 +164,7 @@ class Simulation:
             )
         self._tally, self.model.time = _Tally(**record["tally"]), record["time"]
         self.model.restore_totals(record.get("totals", {}))
+        self._earlier_warnings = record.get("warnings", [])
         with writing(folder.path):
             on_first_rank(self._comm, folder.adopt)
         before, now = record["parameters"], self._parameters
@@ -222,6 +227,8 @@ class Simulation:
                 record["tally"] = asdict(self._tally)
                 if totals := self.model.totals:
                     record["totals"] = totals
+                if warnings := self._warnings():
+                    record["warnings"] = warnings
                 with timers("checkpoints"):
                     self._checkpoints.write(clock.step, record)
             if reason:
@@ -303,8 +310,12 @@ class Simulation:
             "seconds_per_step": tally.seconds_per_step,
             "parameters": self._parameters,
         }
-        if self.model.warnings:
-            self._report.summary["warnings"] = list(self.model.warnings)
+        if warnings := self._warnings():
+            self._report.summary["warnings"] = warnings
+
+    def _warnings(self) -> list[str]:
+        """Those of the whole run. A later job's often repeat them, so only the latest few are kept."""
+        return [*self._earlier_warnings, *self.model.warnings][-_MOST_WARNINGS:]
 
 
 def _drift(initial: float, latest: float) -> float:

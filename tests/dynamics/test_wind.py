@@ -26,6 +26,8 @@ def run(model, folder, **options):
         ("neutral air", 2, 100),
         ("twice", 0.6, 450),
         ("a shear", 0.74, 30),
+        ("a diffusivity", 0.7, 350),
+        ("a diffusivity", 3.8, 190),
     ],
 )
 def test_no_wave_grows_in_a_steady_wind_with_a_centred_step(flow, courant, dt):
@@ -189,7 +191,7 @@ def test_a_thin_layer_shortens_the_substeps_and_not_the_step():
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("wind", "background", "reason"),
-    [(0, pr.Isentropic(), "changes too much"), (40, pr.Isentropic(), "above 4"), (5, pr.Saturated(), "in cloud")],
+    [(0, pr.Stratified(300.0, 0.003), "changes too much"), (40, pr.Isentropic(), "above 4"), (5, pr.Saturated(), "in cloud")],
 )
 def test_a_step_outside_the_range_is_taken_in_parts_and_the_run_says_so(folder, capfd, wind, background, reason):
     models = [bubble_model(48, 16, background=background) for _ in range(2)]
@@ -234,6 +236,49 @@ def test_cfl_sees_a_flow_that_is_about_to_start_and_restarts_bitwise(folder):
     assert_same_run(folder / "parts", folder / "whole")
     with pytest.raises(pr.InputError, match=r"--cfl is 4\.5"):
         run(bubble_model(), folder / "more", dt=10, cfl=4.5, stop_time=10)
+
+
+def heated_spot(x, z):
+    return 0.01 * np.exp(-((x - 10e3) ** 2 + (z - 2e3) ** 2) / 2e6)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("name", "tendency"), [("theta", heated_spot), ("velocity", lambda x, z: (0, 10 * heated_spot(x, z)))]
+)
+def test_cfl_sees_a_flow_that_a_forcing_starts(folder, name, tendency):
+    speeds = []
+    for steps in {"dt": 10}, {"dt": 600, "cfl": 0.7}:
+        model = bubble_model(32, 16)
+        model.add_forcing(name, tendency)
+        dye = model.add_tracer("dye", 0.0)
+        model.add_forcing("dye", 1.0)
+        speeds.append(run(model, folder, stop_time=600, **steps)["w_max"])
+        assert dye.min() == pytest.approx(600, rel=1e-12)  # A step that is taken again counts once.
+    assert speeds[1] == pytest.approx(speeds[0], rel=0.1)
+
+
+def test_one_outer_iteration_sees_a_flow_that_starts_within_the_step():
+    model = bubble_model(outer=1)
+    model.step(1000.0)
+    assert model.warnings and model.courant > 0.1
+
+
+def test_unstable_air_limits_the_step():
+    speeds = []
+    for dt in 20, 600:
+        model = pr.CompressibleEuler(pr.slice_mesh(30e3, 10e3, 30, 10), lambda z: 300 - 1e-3 * z)
+        model.perturb_theta(lambda x, z: 1e-6 * np.sin(np.pi * z / 10e3) * np.cos(np.pi * x / 5e3))
+        for _ in range(1200 // dt):
+            model.step(dt)
+        speeds.append(model.velocity.max()[1])
+    assert "unstable" in model.warnings[0]
+    assert speeds[1] == pytest.approx(speeds[0], rel=0.15)
+
+
+def test_a_resumed_run_keeps_its_warnings(folder):
+    first = run(bubble_model(), folder, dt=1000, stop_time=1000, resume=True)
+    assert run(bubble_model(), folder, dt=1, stop_time=1001, resume=True)["warnings"] == first["warnings"]
 
 
 def test_cfl_resolves_gravity_waves_in_calm_air(folder):

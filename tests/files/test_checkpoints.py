@@ -245,7 +245,9 @@ def test_a_run_of_format_1_resumes(folder):
     assert old["w_max"] == pytest.approx(new["w_max"], rel=1e-9)
 
 
-@pytest.mark.parametrize("case", [pytest.param("mountain_wave", marks=pytest.mark.mpi), "moist_bubble"])
+@pytest.mark.parametrize(
+    "case", [pytest.param("mountain_wave", marks=pytest.mark.mpi), "moist_bubble", "density_current"]
+)
 def test_a_run_of_release_0_1_resumes_with_its_own_flags(folder, case):
     """tests/release_0_1 has these runs to 40 s. The first starts with a wind through the ground. Never remake it."""
     on_first_rank(WORLD, lambda: shutil.copytree(ROOT / "tests/release_0_1" / case, folder / "old"))
