@@ -15,6 +15,7 @@ from ..mesh.mesh import Mesh
 from .stencils import Stencils, stencils
 
 _ROUNDING = 1e-15  # relative to the bounds
+_MOST_GAIN = 10.0  # One level of a cell changes by at most so many times the change that the other one needs.
 
 
 @kernel
@@ -51,14 +52,14 @@ def _widen(stencil: Stencils, absent: np.ndarray, q: np.ndarray, bounds: np.ndar
 def _shrink(mesh: Connectivity, bounds: np.ndarray, centres: np.ndarray, by_level: bool, q: np.ndarray) -> None:
     """Move the nodes of a cell towards centres[cell, top], all by the least share that bounds them.
 
-    If `by_level`, its bottom and its top have a share each. With one for both, a rounding error on a flat level
-    would decide how much of the other's slope is kept.
+    If `by_level`, the bottom and the top have centres of their own, and one may be flat while the other is not.
+    A rounding error on the flat one must not flatten the other, so a level counts only as far as it has a slope.
     """
-    shares = scratch()
+    shares, slopes = scratch(), scratch()
     for cell in range(len(q)):
         for k in layers(q.shape[-1]):
             for top in range(2):
-                share = spread(0.0)
+                share, slope = spread(0.0), spread(1e-100)
                 for corner in range(1 << len(mesh.axes)):
                     vertex = mesh.vertices[cell, corner]
                     least, greatest = bounds[vertex, 0, k + top], bounds[vertex, 1, k + top]
@@ -67,9 +68,14 @@ def _shrink(mesh: Connectivity, bounds: np.ndarray, centres: np.ndarray, by_leve
                     # Zero or less for an excess of rounding error, which must not flatten a whole cell.
                     excess = smaller(excess, 1e3 * (excess - _ROUNDING * larger(greatest, -least)))
                     departure = node - centres[cell, top, k]
-                    share = larger(share, excess / larger(larger(departure, -departure), 1e-100))
-                shares[top] = smaller(share, 1.0)
-            if not by_level:
+                    distance = larger(larger(departure, -departure), 1e-100)
+                    share, slope = larger(share, excess / distance), larger(slope, distance)
+                shares[top], slopes[top] = smaller(share, 1.0), slope
+            if by_level:
+                from_bottom = shares[0] * smaller(_MOST_GAIN * slopes[0] / slopes[1], 1.0)
+                from_top = shares[1] * smaller(_MOST_GAIN * slopes[1] / slopes[0], 1.0)
+                shares[0], shares[1] = larger(shares[0], from_top), larger(shares[1], from_bottom)
+            else:
                 shares[0] = shares[1] = larger(shares[0], shares[1])
             for corner in range(1 << len(mesh.axes)):
                 vertex = mesh.vertices[cell, corner]
