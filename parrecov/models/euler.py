@@ -244,8 +244,6 @@ class CompressibleEuler:
         except InputError:  # A formula is not to blame for a state that has blown up.
             self._require_physical()
             raise
-        if self._viscosity or self._forcings.labels:  # Ours change the velocity's values directly.
-            self.velocity.confine()
         self._require_physical()
 
     def _require_physical(self) -> None:

@@ -129,4 +129,5 @@ class Diffusion(Process):
 
     def apply(self, model: Any, dt: float) -> None:
         self._laplacian.diffuse_velocity(model.velocity, self.viscosity * dt)
+        model.velocity.confine()
         self._laplacian.diffuse_scalar(model.theta, self.diffusivity * dt, model.theta_background.columns)

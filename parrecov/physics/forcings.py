@@ -37,3 +37,5 @@ class Forcings(Process):
         ]  # of one and the same state
         for field, tendency in tendencies:
             field.owned += dt * tendency.owned
+            if field is model.velocity:
+                model.velocity.confine()

@@ -17,7 +17,7 @@ from ..spaces.local import LocalArray
 def stable_courant(mesh: Mesh, space: str, projection: str = "A") -> float:
     """The greatest c_x + c_y + c_z with no growing mode, for any direction of the wind.
 
-    tests/test_stability.py checks these by von Neumann analysis.
+    tests/transport/test_stability.py checks these by von Neumann analysis.
     """
     by_projection = {"A": 0.79 if mesh.dimension == 1 else 0.69, "B": 0.36}
     return {"rho": 0.75, "dg1": 0.409}.get(space) or by_projection[projection]

@@ -191,7 +191,11 @@ def test_a_thin_layer_shortens_the_substeps_and_not_the_step():
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("wind", "background", "reason"),
-    [(0, pr.Stratified(300.0, 0.003), "changes too much"), (40, pr.Isentropic(), "above 4"), (5, pr.Saturated(), "in cloud")],
+    [
+        (0, pr.Stratified(300.0, 0.003), "changes too much"),
+        (40, pr.Isentropic(), "above 4"),
+        (5, pr.Saturated(), "in cloud"),
+    ],
 )
 def test_a_step_outside_the_range_is_taken_in_parts_and_the_run_says_so(folder, capfd, wind, background, reason):
     models = [bubble_model(48, 16, background=background) for _ in range(2)]

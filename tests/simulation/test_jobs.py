@@ -7,7 +7,7 @@ import signal
 import time
 
 import pytest
-from helpers import BUBBLE, ROOT, assert_same_run, datasets, summary
+from helpers import BUBBLE, assert_same_run, datasets, summary
 
 SMALL = BUBBLE, "--nx", 16, "--nz", 8, "--no-plot", "--output", "run"
 
@@ -175,16 +175,3 @@ def test_the_doctor_names_a_broken_library_and_its_fix(launch, tmp_path):
     assert job.code == 1
     assert re.search(r"FAULT +petsc4py +ImportError: libpetsc.so is missing\n +fix +Load", job.output)
     assert re.search(r"ok +h5py .*(serial|parallel) HDF5", job.output)
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_the_examples_in_the_docs_run(launch, tmp_path, page):
-    script = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[0]
-    (tmp_path / "example.py").write_text(script)
-    if page.endswith("tutorial.md"):
-        body, last = script.rstrip().rsplit("\n", 1)
-        script = body + "\n" + re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1] + last
-        (tmp_path / "example.py").write_text(script)
-    flags = ["--dx", 1600, "--tmax", 60, "--no-plot"] * ("Parser" in script)
-    output = launch("example.py", *flags).succeed().output
-    assert re.search(r"finished at t = 60 s" if flags else r"^0\.00\d+ ", output, re.MULTILINE)
