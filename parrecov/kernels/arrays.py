@@ -15,9 +15,14 @@ def padded_zeros(shape: tuple[int, ...]) -> np.ndarray:
 
     There is room on either side for unmasked reads.
     """
-    shape = (*shape[:-1], shape[-1] + -shape[-1] % WIDTH * (shape[-1] > WIDTH))
-    memory = np.zeros(math.prod(shape) + 32)
-    return memory[8 + -memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+    *outer, length = shape
+    if length > WIDTH:
+        length += -length % WIDTH
+    size = math.prod(outer) * length
+    memory = np.zeros(size + 32)
+    to_cache_line = -memory.ctypes.data % 64 // memory.itemsize
+    start = 8 + to_cache_line
+    return memory[start : start + size].reshape(*outer, length)
 
 
 @kernel
@@ -46,6 +51,7 @@ def _add_squares(x: np.ndarray, sums: np.ndarray) -> None:
 
 def norm(comm: Any, x: np.ndarray) -> float:
     """The 2-norm of a flat array that the ranks share out. Collective."""
-    _add_squares(x, sums := np.empty(WIDTH))
+    sums = np.empty(WIDTH)  # one for each lane
+    _add_squares(x, sums)
     comm.Allreduce(MPI.IN_PLACE, sums, MPI.SUM)
     return math.sqrt(sum(sums.tolist()))

@@ -79,7 +79,8 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         function.__qualname__ += f"_{_fingerprint(function)}"
-        self.function, self._compiler = function, numba.njit(function, pipeline_class=_DistinctArrays, **_OPTIONS)
+        self.function = function
+        self._compiler = numba.njit(function, pipeline_class=_DistinctArrays, **_OPTIONS)
         with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles anew.
             self._compiler._cache = _SharedCache(function)
         self._compiled: dict[Any, Callable[..., Any]] = {}

@@ -41,7 +41,9 @@ class Layers(types.SimpleIteratorType):
     """The spans that cover a range, held as a pointer to (next, stop)."""
 
 
-_lanes, _span, _open_span = Lanes("Lanes"), Span("Span"), Span("OpenSpan")
+_lanes = Lanes("Lanes")
+_span = Span("Span")
+_open_span = Span("OpenSpan")  # what `unmasked` gives
 _layers = Layers("Layers", _span)
 for _type, _llvm in (Lanes, _VECTOR), (Span, _INDEX), (Layers, _INDEX.as_pointer()):
     register_model(_type)(lambda manager, front, llvm=_llvm: models.PrimitiveModel(manager, front, llvm))
@@ -83,6 +85,7 @@ def unmasked(typing: Any, span: Any) -> Any:
 
 
 def _repeat(builder: Any, value: Any) -> Any:
+    """An LLVM vector with `value` in every lane."""
     vector = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INT32(0))
     return builder.shuffle_vector(vector, vector, _WORDS(None))
 
@@ -176,8 +179,9 @@ _define([operator.sub], _span, [(Span, types.Integer)], lambda b, k, n: b.sub(k,
 def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
     """The address of the lanes that an index selects, and the mask of those inside the array."""
     array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, arguments[0])
-    *leading, first = [arguments[1]] if isinstance(index_type, Span) else cgutils.unpack_tuple(builder, arguments[1])
+    array_value, index_value = arguments[:2]
+    array = context.make_array(array_type)(context, builder, array_value)
+    *leading, first = [index_value] if isinstance(index_type, Span) else cgutils.unpack_tuple(builder, index_value)
     address = builder.bitcast(array.data, ir.IntType(8).as_pointer())
     for axis, index in enumerate(leading):
         position = context.cast(builder, index, index_type[axis], types.int64)
@@ -195,11 +199,13 @@ def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call LLVM's intrinsic `name`, whose result has the type `result`."""
     prototype = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
 
 
 def _selects_lanes(array: Any, index: Any) -> bool:
+    """Whether these numba types are those of a float64 array and of a full index that ends in a Span."""
     parts = list(index) if isinstance(index, types.BaseTuple) else [index]
     is_float = isinstance(array, types.Array) and array.dtype == types.float64
     return is_float and len(parts) == array.ndim and isinstance(parts[-1], Span)

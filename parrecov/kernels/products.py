@@ -1,12 +1,15 @@
 """Products with a dense matrix. The BLAS that numpy finds may be twenty times slower."""
 
+import math
+
 import numpy as np
 
 from .arrays import padded_zeros
 from .kernel import kernel
 from .lanes import WIDTH, layers, scratch, spread, unmasked
 
-_ROWS, _BLOCK = 6, 48  # rows whose sums stay in registers, and rows that stay in cache
+_ROWS = 6  # whose sums stay in registers
+_BLOCK = 48  # rows that stay in cache
 
 
 @kernel
@@ -33,7 +36,7 @@ class Panels:
     """A square `matrix`, cut into narrow panels that each lie in one piece."""
 
     def __init__(self, matrix: np.ndarray) -> None:
-        count = -(-len(matrix) // (2 * WIDTH))
+        count = math.ceil(len(matrix) / (2 * WIDTH))
         self._panels = padded_zeros((count, len(matrix), 2 * WIDTH))
         padded = np.pad(matrix, [(0, 0), (0, 2 * WIDTH * count - len(matrix))])
         self._panels[:] = padded.reshape(len(matrix), count, -1).swapaxes(0, 1)

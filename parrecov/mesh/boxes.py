@@ -38,27 +38,34 @@ def _terrain_at(terrain: Any, grid: tuple[Axis, ...], corners: np.ndarray) -> An
 def _build(
     comm: Any, grid: tuple[Axis, ...], height: float, nz: int, levels: Any, terrain: Any, parameters: dict[str, Any]
 ) -> Mesh:
-    comm, nz = MPI.COMM_WORLD if comm is None else comm, require_count("nz", nz)
-    counts, faces = [axis.cells for axis in grid], [axis.faces for axis in grid]
+    """The slice or box along `grid`. `parameters` lacks those of the layers and the terrain. Collective."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    nz = require_count("nz", nz)
+    counts = [axis.cells for axis in grid]
+    faces = [axis.faces for axis in grid]
     require_possible(comm, math.prod(counts), nz)
     heights, vertical = make_levels(comm, height, nz, levels)
 
-    numbers = tile(math.prod(counts[1:]), counts[0], comm.rank, comm.size)
+    nx, *other_counts = counts
+    numbers = tile(math.prod(other_counts), nx, comm.rank, comm.size)
     cells = np.stack(np.unravel_index(numbers, counts, order="F"), axis=-1)[:, None]
     corners = cells + unit_corners(len(grid)).astype(int)
-    facets, first = [], 0
+    facets = []
+    first = 0  # the number of the first facet across each axis
     for index, step in enumerate(np.eye(len(grid), dtype=int)):
         shape = [*counts[:index], faces[index], *counts[index + 1 :]]
         facets.append(first + _number(cells + np.outer([0, 1], step), shape))
         first += math.prod(shape)
 
     lengths = np.array([axis.length for axis in grid])
-    unwrapped, (ground, surface) = (
-        make_ground(comm, _terrain_at(terrain, grid, places), lengths * places / counts, heights[-1])
-        for places in (corners, corners % faces)
-    )
+
+    def ground_at(places: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        return make_ground(comm, _terrain_at(terrain, grid, places), lengths * places / counts, heights[-1])
+
+    unwrapped, _ = ground_at(corners)
+    ground, surface = ground_at(corners % faces)  # The far end of a periodic axis takes the near end's height.
     with together(comm):
-        if (gap := np.abs(unwrapped[0] - ground).max()) > _SEAM * np.diff(heights).min():
+        if (gap := np.abs(unwrapped - ground).max()) > _SEAM * np.diff(heights).min():
             raise InputError(f"the terrain differs by {gap:g} m between periodic ends. Mend it, or add walls.")
     own = BaseCells(numbers, _number(corners, faces), np.hstack(facets), lengths * corners / counts, ground)
     return Mesh(comm, own, heights, parameters | vertical | surface, grid)

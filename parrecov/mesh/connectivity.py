@@ -40,7 +40,8 @@ def connect(
     `from_owners` overwrites the ghost rows of a table by cell, which cannot see all their neighbours.
     """
     count, sides = cells.facets.shape
-    cell_facets, cell_vertices = facets.find(cells.facets), vertices.find(cells.vertices)
+    cell_facets = facets.find(cells.facets)
+    cell_vertices = vertices.find(cells.vertices)
     cell, side = np.indices((count, sides))
 
     # Pair the two entries (cell, side) of each facet. The first is the one that the facet points out of:
@@ -55,6 +56,7 @@ def connect(
     points_out = np.where(walls, side % 2 == 1, pairs[cell_facets, 0] == entry)
     neighbours, far_side = np.divmod(partner, sides)
 
+    # Two neighbours list the corners of their common facet in the same order, or in the reverse.
     ends = side_corners(sides // 2)
     far_corners = ends[far_side]
     aligned = cell_vertices[neighbours, far_corners[..., 0]] == cell_vertices[:, ends[:, 0]]

@@ -55,16 +55,24 @@ def contract(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return functools.reduce(np.add, (a[..., :, i, None] * b[..., i, None, :] for i in range(a.shape[-1])))
 
 
-def jacobians(coordinates: np.ndarray, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The tangents ∂x/∂ξ (cells, n, axes, components) and the area element (cells, n) at `xi`."""
+class Jacobians(NamedTuple):
+    """Of the maps from the unit cell to the base cells, at n points."""
+
+    tangents: np.ndarray  # (cells, n, axes, components): ∂x/∂ξ
+    area_element: np.ndarray  # (cells, n)
+
+
+def jacobians(coordinates: np.ndarray, xi: np.ndarray) -> Jacobians:
+    """At the points `xi` (n, axes) of the cells with corner `coordinates` (cells, corners, components)."""
     relative = coordinates - coordinates[:, :1]
     tangents = np.stack([contract(shape_functions(xi, axis), relative) for axis in range(xi.shape[1])], axis=2)
-    return tangents, np.sqrt(np.linalg.det(contract(tangents, tangents.swapaxes(2, 3))))
+    return Jacobians(tangents, np.sqrt(np.linalg.det(contract(tangents, tangents.swapaxes(2, 3)))))
 
 
 def area_elements(coordinates: np.ndarray, relief: np.ndarray, xi: np.ndarray) -> np.ndarray:
     """The area element times the squeeze, which is 1 - `relief`, at `xi`; shape (cells, n)."""
-    return jacobians(coordinates, xi)[1] * (1 - contract(shape_functions(xi), relief[..., None])[..., 0])
+    squeeze = 1 - contract(shape_functions(xi), relief[..., None])[..., 0]
+    return jacobians(coordinates, xi).area_element * squeeze
 
 
 def measure(coordinates: np.ndarray, relief: np.ndarray, outward: np.ndarray, thickness: np.ndarray) -> Geometry:
@@ -79,7 +87,8 @@ def measure(coordinates: np.ndarray, relief: np.ndarray, outward: np.ndarray, th
     mass = mass_matrix(relief)
     area = mass.sum(axis=(1, 2))
 
-    sides, corners = np.arange(2 * dimension), unit_corners(dimension)
+    sides = np.arange(2 * dimension)
+    corners = unit_corners(dimension)
     along_axis = outward * (2 * (sides % 2) - 1)  # 1 where a facet points along its cell's axis
     tangents, element = jacobians(coordinates, corners[side_corners(dimension)].mean(axis=1))
     gradients = np.linalg.solve(contract(tangents, tangents.swapaxes(2, 3)), tangents)
@@ -89,10 +98,19 @@ def measure(coordinates: np.ndarray, relief: np.ndarray, outward: np.ndarray, th
     # The Piola map takes a unit flux along an axis to that axis's tangent over the area element. Its L2
     # projection keeps its integral, without which a uniform pressure gradient would stir irregular cells.
     strength = on_side(dimension).T * (along_axis / squeeze)[:, None]
-    piola = jacobians(coordinates, corners)[0][:, :, sides // 2] * strength[..., None]
-    unit_mass, plan_mass = contract(phi.T * weights, phi), mass_matrix(0 * relief)
+    piola = jacobians(coordinates, corners).tangents[:, :, sides // 2] * strength[..., None]
+    unit_mass = contract(phi.T * weights, phi)
+    plan_mass = mass_matrix(np.zeros_like(relief))
     basis = contract(contract(np.linalg.inv(plan_mass), unit_mass), piola.reshape(len(piola), len(corners), -1))
 
-    inverse_mass, basis = contract(np.linalg.inv(mass), unit_mass), basis.reshape(piola.shape)
-    tables = thickness, 1 / thickness, area, mass, mass.sum(axis=2) / area[:, None], inverse_mass, normals, basis
-    return Geometry(*map(np.ascontiguousarray, tables))
+    geometry = Geometry(
+        thickness=thickness,
+        per_metre=1 / thickness,
+        area=area,
+        mass=mass,
+        mean=mass.sum(axis=2) / area[:, None],
+        inverse_mass=contract(np.linalg.inv(mass), unit_mass),
+        normals=normals,
+        basis=basis.reshape(piola.shape),
+    )
+    return Geometry(*map(np.ascontiguousarray, geometry))

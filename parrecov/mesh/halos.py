@@ -1,4 +1,4 @@
-"""Messages that bring ghost values up to date.
+"""Halo exchange: the messages that bring ghost values up to date.
 
 A PetscSF says what goes where. The messages themselves are plain MPI, with a datatype for each neighbour:
 a step has dozens of small ones, and a broadcast through the SF takes 40% longer.
@@ -32,7 +32,8 @@ def tie_ghosts(comm: Any, points: int, ghosts: np.ndarray, owners: np.ndarray, i
         return NO_TIES
     forest = star_forest(comm, points, np.arange(len(ghosts)), owners, indices)
     shared = np.repeat(np.arange(points), forest.computeDegree()[:points])
-    users, own_rank = np.zeros(len(shared), np.int64), np.full(len(ghosts), comm.rank, np.int64)
+    users = np.zeros(len(shared), np.int64)  # the rank that has each of `shared` as a ghost
+    own_rank = np.full(len(ghosts), comm.rank, np.int64)
     forest.gatherBegin(MPI.INT64_T, own_rank, users)
     forest.gatherEnd(MPI.INT64_T, own_rank, users)
     forest.destroy()
@@ -71,34 +72,40 @@ class Halo:
     """The messages along `ties`, for contiguous arrays with so many `values` on each point."""
 
     def __init__(self, ties: Ties, values: int = 1) -> None:
-        self.ties, self.values = ties, values
-        self.incoming, self.outgoing = (
-            [(rank, _rows(points.astype(np.int64), values)) for rank, points in side.items()] for side in ties[1:]
-        )
+        self.ties = ties
+        self.values = values
+        # Each neighbouring rank, with the datatype of what comes from it or goes to it
+        self.incoming = [(rank, _rows(points.astype(np.int64), values)) for rank, points in ties.ghosts.items()]
+        self.outgoing = [(rank, _rows(points.astype(np.int64), values)) for rank, points in ties.shared.items()]
         weakref.finalize(self, _free, self.incoming + self.outgoing)
 
 
 def exchange(transfers: Sequence[tuple[Halo, np.ndarray]], source: np.ndarray | None = None) -> None:
     """Refresh the ghosts of each local array, all in flight at once, from its owned values or `source`. Collective."""
-    if (comm := transfers[0][0].ties.comm) is not None:
-        with timers("halos"):
-            requests = []
-            for halo, data in transfers:
-                for rank, rows in halo.outgoing:
-                    requests.append(comm.Isend((data if source is None else source, 1, rows), rank))
-            for halo, data in transfers:
-                for rank, rows in halo.incoming:
-                    requests.append(comm.Irecv((data, 1, rows), rank))
-            MPI.Request.Waitall(requests)
+    first_halo, _ = transfers[0]
+    comm = first_halo.ties.comm
+    if comm is None:  # There is only one rank.
+        return
+    with timers("halos"):
+        requests = []
+        for halo, data in transfers:
+            for rank, rows in halo.outgoing:
+                requests.append(comm.Isend((data if source is None else source, 1, rows), rank))
+        for halo, data in transfers:
+            for rank, rows in halo.incoming:
+                requests.append(comm.Irecv((data, 1, rows), rank))
+        MPI.Request.Waitall(requests)
 
 
 def add_to_owners(halo: Halo, data: np.ndarray) -> None:
     """Add the ghost values of a local array to their owners' values. Collective."""
     comm, _, shared = halo.ties
-    if comm is not None:
-        with timers("halos"):
-            parts = {rank: np.empty((len(points), halo.values)) for rank, points in shared.items()}
-            requests = [comm.Isend((data, 1, rows), rank) for rank, rows in halo.incoming]
-            MPI.Request.Waitall(requests + [comm.Irecv(part, rank) for rank, part in parts.items()])
-            for rank, part in parts.items():
-                data.reshape(-1, halo.values)[shared[rank]] += part
+    if comm is None:
+        return
+    with timers("halos"):
+        parts = {rank: np.empty((len(points), halo.values)) for rank, points in shared.items()}
+        sends = [comm.Isend((data, 1, rows), rank) for rank, rows in halo.incoming]
+        receives = [comm.Irecv(part, rank) for rank, part in parts.items()]
+        MPI.Request.Waitall(sends + receives)
+        for rank, part in parts.items():
+            data.reshape(-1, halo.values)[shared[rank]] += part

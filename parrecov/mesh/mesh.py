@@ -25,7 +25,8 @@ class Axis(NamedTuple):
 
     @property
     def faces(self) -> int:
-        return self.cells + self.walls
+        """How many faces lie across it. With no walls, the two ends are one face."""
+        return self.cells + 1 if self.walls else self.cells
 
 
 class Mesh:
@@ -48,33 +49,41 @@ class Mesh:
     ) -> None:
         PETSc.garbage_cleanup(comm)  # Frees what earlier meshes left, on all ranks at once.
         self.comm = comm
-        self.parameters, self.grid = parameters, grid
+        self.parameters = parameters
+        self.grid = grid
         self.radius: float = parameters.get("radius", math.inf)
         self.extruded = levels is not None
-        self.levels = levels = np.array([0.0, 1.0]) if levels is None else levels
+        if levels is None:
+            levels = np.array([0.0, 1.0])
+        self.levels = levels
         self.layers = len(levels) - 1
         self.heights = (levels[1:] + levels[:-1]) / 2
+
         self.plex, base, self.cells, self.facets, self.vertices = distribute(comm, own)
-        self.columns = self.cells.owned.stop
-        self.coordinates, self.ground = base.coordinates, base.ground
+        self.columns = self.cells.owned_count
+        self.coordinates = base.coordinates
+        self.ground = base.ground
         self.centre_ground = self.ground.mean(axis=1)
         self.has_terrain = bool(comm.allreduce(int(self.ground.any())))
-        self.distinct = slice(None if self.has_terrain else 1)  # On level ground, one column stands for all.
+        # The local columns whose heights may differ. On level ground, the first stands for all.
+        self.distinct = slice(None) if self.has_terrain else slice(0, 1)
         self.connectivity, self.walls = connect(base, self.facets, self.vertices, self.from_owners)
+
         thickness = np.diff(levels)
         if self.extruded:  # The mean of r²/a² over each layer, which is 1 unless this is a shell
             thickness = thickness * (self.widening(self.heights) ** 2 + (thickness / self.radius) ** 2 / 12)
         # At a level the nearer layer weighs more, which keeps second order on stretched layers.
         self.share_below = np.concatenate([[0], thickness[1:] / (thickness[1:] + thickness[:-1]), [1]])
         self.geometry = measure(self.coordinates, self.ground / levels[-1], self.connectivity.outward, thickness)
-        if grid and not self.has_terrain:
+        if grid and not self.has_terrain:  # Kernels then divide by the area alone.
             self.geometry = self.geometry._replace(inverse_mass=np.zeros((0, 0, 0)))
+
         self.dimension = len(self.connectivity.axes)
         self.corners = 2**self.dimension
         self.on_sphere = self.coordinates.shape[2] > self.dimension
         self.is_unstructured = not (grid or self.on_sphere)
-        horizontal = ("longitude", "latitude") if self.on_sphere else "xy"[: self.dimension]
-        self.coordinate_names = (*horizontal, *"z" * self.extruded)
+        horizontal = ("longitude", "latitude") if self.on_sphere else ("x", "y")[: self.dimension]
+        self.coordinate_names: tuple[str, ...] = (*horizontal, "z") if self.extruded else horizontal
         self.cell_count = self.cells.total * self.layers
         # Owned cells, and the ghosts that share a vertex with one.
         vertices = self.connectivity.vertices
@@ -84,13 +93,15 @@ class Mesh:
     def from_owners(self, table: np.ndarray, points: Points | None = None) -> np.ndarray:
         """`table`, by cell or by `points`, with each ghost's row taken from its owner. Collective."""
         places = (points or self.cells).plex_points
-        by_point = np.zeros((self.plex.getChart()[1], *table.shape[1:]), table.dtype)
+        _, size = self.plex.getChart()
+        by_point = np.zeros((size, *table.shape[1:]), table.dtype)
         by_point[places] = table
         return send_rows(self.plex.getPointSF(), by_point, by_point.copy())[places]
 
     def widening(self, heights: np.ndarray) -> np.ndarray:
         """How much longer a horizontal line is at `heights` than on the base mesh."""
-        return 1 + heights * (self.extruded / self.radius)
+        curvature = 1 / self.radius if self.extruded else 0.0
+        return 1 + heights * curvature
 
     def decay(self, heights: np.ndarray) -> np.ndarray:
         """The share of the ground's height by which `heights` are raised (Gal-Chen and Somerville, 1975)."""
@@ -113,9 +124,12 @@ class Mesh:
         `xi` are points (n, dimension) of the unit base cell, or (cells, n, dimension) if they differ
         between cells. The default `cells` are the owned ones.
         """
-        cells, phi = self.cells.owned if cells is None else cells, shape_functions(xi)
+        if cells is None:
+            cells = self.cells.owned
+        phi = shape_functions(xi)
         base = np.moveaxis(contract(phi, self.coordinates[cells]), 2, 0).copy()
-        raised = heights + np.multiply.outer(contract(phi, self.ground[cells, :, None])[..., 0], self.decay(heights))
+        ground = contract(phi, self.ground[cells, :, None])[..., 0]
+        raised = heights + np.multiply.outer(ground, self.decay(heights))
         if self.on_sphere:
             x, y, z = base
             base = np.array([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
@@ -126,7 +140,8 @@ class Mesh:
         """Horizontal Cartesian `vectors` (..., components), along the horizontal coordinates at `positions`."""
         if not self.on_sphere:
             return list(np.moveaxis(vectors, -1, 0))
-        (x, y, z), (longitude, latitude) = np.moveaxis(vectors, -1, 0), positions[:2]
+        x, y, z = np.moveaxis(vectors, -1, 0)
+        longitude, latitude, *_ = positions
         outward = x * np.cos(longitude) + y * np.sin(longitude)
         return [y * np.cos(longitude) - x * np.sin(longitude), z * np.cos(latitude) - outward * np.sin(latitude)]
 
@@ -136,7 +151,9 @@ class Mesh:
         return weights * area_elements(self.coordinates[owned], self.ground[owned] / self.levels[-1], xi)
 
     def __repr__(self) -> str:
-        shown = self.parameters | ({"levels": "stretched"} if "levels" in self.parameters else {})
+        shown = dict(self.parameters)
+        if "levels" in shown:
+            shown["levels"] = "stretched"
         details = ", ".join(f"{name}={value}" for name, value in shown.items() if name != "mesh")
         return f"{self.parameters['mesh']} mesh of {self.cell_count:,} cells ({details})"
 

@@ -11,7 +11,8 @@ from ..runtime.startup import PETSc
 from .plex import block_starts
 
 # The least that any use of a mesh takes: its tables, and one field with its wind and work arrays.
-_BYTES_PER_COLUMN, _BYTES_PER_CELL = 1000, 150
+_BYTES_PER_COLUMN = 1000
+_BYTES_PER_CELL = 150
 
 
 def require_possible(comm: Any, columns: int, layers: int) -> None:
@@ -36,12 +37,18 @@ def tile(rows: int, columns: int, rank: int, ranks: int) -> np.ndarray:
     The rectangle is cut into bands of rows, and each band into tiles that are nearly square.
     """
     bands = min(max(round(math.sqrt(ranks * rows / columns)), 1), ranks)
-    first_ranks, starts = block_starts(ranks, bands), block_starts(rows * columns, ranks)
+    first_ranks = block_starts(ranks, bands)  # of each band
+    starts = block_starts(rows * columns, ranks)  # of each rank's share
     band = np.searchsorted(first_ranks, rank, side="right") - 1
     begin, end = starts[first_ranks[band : band + 2]]
-    first_row, end_row = (-((np.arange(columns) - number) // columns) for number in (begin, end))
+
+    def first_row_from(number: int) -> np.ndarray:
+        """In each column, the first row whose cell has at least that number."""
+        return -((np.arange(columns) - number) // columns)
+
+    first_row, end_row = first_row_from(begin), first_row_from(end)
     before = np.concatenate([[0], np.cumsum(end_row - first_row)])  # cells of the band, column by column
-    places = np.arange(*starts[rank : rank + 2]) - begin
+    places = np.arange(starts[rank], starts[rank + 1]) - begin
     column = np.searchsorted(before, places, side="right") - 1
     return np.sort((first_row[column] + places - before[column]) * columns + column)
 
@@ -53,7 +60,9 @@ def bisect(centres: np.ndarray, ranks: int) -> list[np.ndarray]:
     def cut(cells: np.ndarray, first: int, end: int) -> list[np.ndarray]:
         if end - first == 1:
             return [np.sort(cells)]
-        middle, along = (first + end) // 2, centres[cells, np.ptp(centres[cells], axis=0).argmax()]
+        middle = (first + end) // 2
+        longest_axis = np.ptp(centres[cells], axis=0).argmax()
+        along = centres[cells, longest_axis]
         low, high = np.split(cells[np.argsort(along, kind="stable")], [starts[middle] - starts[first]])
         return cut(low, first, middle) + cut(high, middle, end)
 

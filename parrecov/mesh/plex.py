@@ -1,7 +1,7 @@
 """Join each rank's own cells into one distributed DMPlex, with overlap."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,10 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.numbers)
+
+    @property
+    def owned_count(self) -> int:
+        return self.owned.stop - self.owned.start
 
     def between(self, first: int, end: int) -> "Points":
         """Those with the global numbers from `first` up to `end`, which are owned in one piece, numbered from 0."""
@@ -84,13 +88,22 @@ def _find_owners(comm: Any, numbers: np.ndarray, points: np.ndarray) -> tuple[np
     """The rank that owns each shared point (the highest that has it), and its point number there."""
     starts = block_starts(comm.allreduce(int(numbers.max()), MPI.MAX) + 1, comm.size)
     forest = block_forest(comm, numbers, starts)
+    # With the rank in the high bits, one maximum chooses the owner and carries its point number along.
     claims = (np.int64(comm.rank) << 32) + points.astype(np.int64)
     winners = np.zeros(starts[comm.rank + 1] - starts[comm.rank], np.int64)
     forest.reduceBegin(MPI.LONG, claims, winners, MPI.MAX)
     forest.reduceEnd(MPI.LONG, claims, winners, MPI.MAX)
-    send_rows(forest, winners, claims)
+    won = send_rows(forest, winners, np.empty_like(claims))
     forest.destroy()
-    return claims >> 32, claims & 0xFFFFFFFF
+    return won >> 32, won & 0xFFFFFFFF
+
+
+class _Cones(NamedTuple):
+    """The points that bound each of a run of DMPlex points, which begins at `first`."""
+
+    first: int
+    points: np.ndarray  # (run, cone size)
+    orientations: np.ndarray  # likewise; -1 where an edge is reversed
 
 
 def _local_plex(comm: Any, cells: BaseCells) -> tuple[Any, np.ndarray]:
@@ -98,35 +111,40 @@ def _local_plex(comm: Any, cells: BaseCells) -> tuple[Any, np.ndarray]:
     count, corners = cells.vertices.shape
     vertices, vertex_of = np.unique(cells.vertices, return_inverse=True)
     vertex_points = count + vertex_of.reshape(count, corners)
-    strata = [cells.numbers, vertices]
-    cones = [(0, vertex_points, np.zeros_like(vertex_points))]
+    shared_strata = [vertices]  # the global numbers of the points that other ranks may have too
     if corners == 4:
         # DMPlex lists a cell's edges in a loop. Edges point to their higher vertex, on every rank.
         loop = vertex_points[:, [[0, 1], [1, 3], [3, 2], [2, 0]]]
         edges, first, edge_of = np.unique(cells.facets[:, [2, 1, 3, 0]], return_index=True, return_inverse=True)
         ends = np.sort(loop.reshape(-1, 2)[first], axis=1)
-        offset = count + len(vertices)
-        reversed_edges = -(loop[..., 0] > loop[..., 1]).astype(int)
-        cones = [(0, offset + edge_of.reshape(count, 4), reversed_edges), (offset, ends, np.zeros_like(ends))]
-        strata.append(edges)
-    numbers = np.concatenate(strata).astype(np.int64)
+        first_edge = count + len(vertices)
+        orientations = np.where(loop[..., 0] > loop[..., 1], -1, 0)
+        all_cones = [
+            _Cones(0, first_edge + edge_of.reshape(count, 4), orientations),
+            _Cones(first_edge, ends, np.zeros_like(ends)),
+        ]
+        shared_strata.append(edges)
+    else:
+        all_cones = [_Cones(0, vertex_points, np.zeros_like(vertex_points))]
+    numbers = np.concatenate([cells.numbers, *shared_strata]).astype(np.int64)
 
     plex = PETSc.DMPlex().create(comm)
     plex.setDimension(corners // 2)
     plex.setChart(0, len(numbers))
-    for offset, cone, _ in cones:
-        for point in range(offset, offset + len(cone)):
-            plex.setConeSize(point, cone.shape[1])
+    for cones in all_cones:
+        for point, cone in enumerate(cones.points, cones.first):
+            plex.setConeSize(point, len(cone))
     plex.setUp()
-    for offset, cone, orientation in cones:
-        for point, row in enumerate(zip(cone.tolist(), orientation.tolist(), strict=True), offset):
-            plex.setCone(point, *row)
+    for cones in all_cones:
+        rows = zip(cones.points.tolist(), cones.orientations.tolist(), strict=True)
+        for point, (cone, orientation) in enumerate(rows, cones.first):
+            plex.setCone(point, cone, orientation)
     plex.symmetrize()
     plex.stratify()
 
     points = np.arange(count, len(numbers))
     by_stratum = np.split(points, [len(vertices)])
-    owners = [_find_owners(comm, *pair) for pair in zip(strata[1:], by_stratum, strict=False)]
+    owners = [_find_owners(comm, stratum, local) for stratum, local in zip(shared_strata, by_stratum, strict=False)]
     ranks, remote = np.concatenate(owners, axis=1)
     ghost = ranks != comm.rank
     plex.setPointSF(star_forest(comm, len(numbers), points[ghost], ranks[ghost], remote[ghost]))
@@ -145,18 +163,24 @@ def distribute(comm: Any, own: BaseCells) -> tuple[Any, BaseCells, Points, Point
     if comm.size > 1:
         plex.setBasicAdjacency(False, True)
         migration = plex.distributeOverlap(OVERLAP)
-        size = plex.getChart()[1]
-        padded = [np.resize(record, (len(numbers), *record.shape[1:])) for record in records]
-        numbers, *records = (
-            send_rows(migration, rows, np.empty((size, *rows.shape[1:]), rows.dtype)) for rows in [numbers, *padded]
-        )
+        _, size = plex.getChart()
+        before = len(numbers)
+
+        def migrate(table: np.ndarray) -> np.ndarray:
+            by_point = np.resize(table, (before, *table.shape[1:]))  # A record's rows beyond the cells are not used.
+            return send_rows(migration, by_point, np.empty((size, *table.shape[1:]), table.dtype))
+
+        numbers = migrate(numbers)
+        records = [migrate(record) for record in records]
         migration.destroy()
+    _, ghost_points, _ = plex.getPointSF().getGraph()
     is_ghost = np.zeros(len(numbers), bool)
-    is_ghost[plex.getPointSF().getGraph()[1]] = True
+    is_ghost[ghost_points] = True
 
     def arrange(stratum: tuple[int, int], ghosts_first: bool = False) -> Points:
         points = np.arange(*stratum)
-        points = points[np.lexsort((numbers[points], is_ghost[points] != ghosts_first))]
+        comes_last = ~is_ghost[points] if ghosts_first else is_ghost[points]
+        points = points[np.lexsort((numbers[points], comes_last))]
         owned = int(np.sum(~is_ghost[points]))
         start = len(points) - owned if ghosts_first else 0
         return Points(numbers[points], points, slice(start, start + owned), comm.allreduce(owned))

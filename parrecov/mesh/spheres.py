@@ -22,6 +22,7 @@ def _number_on_cube(point: np.ndarray, n: int) -> np.ndarray:
 
 
 def _own_cells(comm: Any, radius: float, n: int) -> BaseCells:
+    """This rank's share of the 6 n² cells. Corners are found as whole points on the cube, and then moved out."""
     numbers = tile(6 * n, n, comm.rank, comm.size)
     panel, row, column = np.unravel_index(numbers, (6, n, n))
     # Panels come in the order -x, -y, -z, +x, +y, +z, so that each touches the one before it.
@@ -31,7 +32,8 @@ def _own_cells(comm: Any, radius: float, n: int) -> BaseCells:
     tangents = np.tan(np.pi / 4 * (2 * np.arange(n + 1) - n) / n)[corners]
     coordinates = radius * tangents / np.sqrt((tangents**2).sum(axis=-1, keepdims=True))
     middles = corners[:, side_corners(2)].sum(axis=2)  # of the sides, on a cube of twice the size
-    vertices, facets = _number_on_cube(corners, n), _number_on_cube(middles, 2 * n)
+    vertices = _number_on_cube(corners, n)
+    facets = _number_on_cube(middles, 2 * n)
     return BaseCells(numbers, vertices, facets, coordinates, np.zeros(vertices.shape))
 
 
@@ -41,7 +43,8 @@ def sphere_mesh(radius: float, n: int, *, comm: Any = None) -> Mesh:
     `comm` is an mpi4py communicator; the default is all ranks.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
-    radius, n = require_positive("radius", radius), require_count("n", n)
+    radius = require_positive("radius", radius)
+    n = require_count("n", n)
     require_possible(comm, 6 * n * n, 1)
     return Mesh(comm, _own_cells(comm, radius, n), None, {"mesh": "sphere", "radius": radius, "n": n})
 
@@ -52,7 +55,9 @@ def shell_mesh(radius: float, height: float, n: int, nz: int, *, levels: Any = N
     `nz` and `levels` are as for `slice_mesh`.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
-    radius, n, nz = require_positive("radius", radius), require_count("n", n), require_count("nz", nz)
+    radius = require_positive("radius", radius)
+    n = require_count("n", n)
+    nz = require_count("nz", nz)
     require_possible(comm, 6 * n * n, nz)
     heights, vertical = make_levels(comm, height, nz, levels)
     return Mesh(comm, _own_cells(comm, radius, n), heights, {"mesh": "shell", "radius": radius, "n": n, **vertical})

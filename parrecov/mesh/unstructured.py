@@ -21,28 +21,34 @@ _LEAST_SINE = 1e-4  # of a corner's angle
 
 def _read_quadrilaterals(path: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each quadrilateral's tag and nodes (m, 4), and the nodes' positions (n, 2) in the order of their tags."""
-    tags, positions, quadrilaterals = read_msh(path)
+    node_tags, node_positions, quadrilaterals = read_msh(path)
     if not len(quadrilaterals):
         raise InputError(
             "it has no quadrilaterals. Mesh it with 'gmsh -2'; if it has physical groups, the surface needs one too"
         )
-    tags, first = np.unique(tags, return_index=True)
-    if not (known := np.isin(quadrilaterals[:, 1:], tags)).all():
-        raise InputError(f"element {quadrilaterals[known.all(axis=1).argmin(), 0]} has an unknown node. Save it again")
-    nodes, positions = np.searchsorted(tags, quadrilaterals[:, 1:]), positions[first]
+    element_tags, corner_tags = quadrilaterals[:, 0], quadrilaterals[:, 1:]
+    sorted_tags, first = np.unique(node_tags, return_index=True)
+    is_known = np.isin(corner_tags, sorted_tags).all(axis=1)
+    if not is_known.all():
+        raise InputError(f"element {element_tags[is_known.argmin()]} has an unknown node. Save it again")
+    nodes = np.searchsorted(sorted_tags, corner_tags)
+    positions = node_positions[first]
     used = positions[np.unique(nodes)]
     if not np.isfinite(used).all():
         raise InputError("a node's position is not finite. Save it again from Gmsh")
-    if np.ptp(used[:, 2]) > 1e-9 * np.ptp(used[:, :2], axis=0).max():
+    plan, heights = used[:, :2], used[:, 2]
+    if np.ptp(heights) > 1e-9 * np.ptp(plan, axis=0).max():
         raise InputError("it does not lie in a plane of constant z. Mesh the ground plan, and give terrain separately")
-    if len(np.unique(used[:, :2] + 0.0, axis=0)) < len(used):
+    if len(np.unique(plan + 0.0, axis=0)) < len(plan):  # The sum turns -0 into 0.
         raise InputError("two nodes coincide, so cells are collapsed or not joined. In Gmsh, use 'Coherence Mesh;'")
-    return quadrilaterals[:, 0], nodes, positions[:, :2]
+    return element_tags, nodes, positions[:, :2]
 
 
 def _anticlockwise(tags: np.ndarray, nodes: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """`nodes`, with each element's in anticlockwise order. Refuses an element that is not convex."""
     edges = positions[np.roll(nodes, -1, axis=1)] - positions[nodes]
-    following, lengths = np.roll(edges, -1, axis=1), np.linalg.norm(edges, axis=2)
+    following = np.roll(edges, -1, axis=1)
+    lengths = np.linalg.norm(edges, axis=2)
     turns = edges[..., 0] * following[..., 1] - edges[..., 1] * following[..., 0]
     sense = np.sign(turns.sum(axis=1, keepdims=True))
     sound = (sense * turns > _LEAST_SINE * lengths * np.roll(lengths, -1, axis=1)).all(axis=1)
@@ -78,14 +84,17 @@ def _read_cells(path: Any) -> tuple[BaseCells, np.ndarray, int]:
             f"element {tags[kept[first[uses.argmax()] // 4]]} or a neighbour is inverted, so that they overlap. "
             "Mesh it again, perhaps with 'Mesh.Smoothing = 10;'"
         )
-    edges = np.unique(np.minimum(loops, ends) * len(used) + np.maximum(loops, ends), return_inverse=True)[1]
-    uses = sparse.csr_matrix((np.ones(edges.size), (np.arange(edges.size) // 4, edges.ravel())))
-    if (parts := csgraph.connected_components(uses @ uses.T)[0]) > 1:
+    _, edges = np.unique(np.minimum(loops, ends) * len(used) + np.maximum(loops, ends), return_inverse=True)
+    cell_has_edge = sparse.csr_matrix((np.ones(edges.size), (np.arange(edges.size) // 4, edges.ravel())))
+    parts, _ = csgraph.connected_components(cell_has_edge @ cell_has_edge.T)
+    if parts > 1:
         raise InputError(
             f"it falls into {parts} parts that share no edge. In Gmsh, join the surfaces with "
             "'BooleanFragments{Surface{:}; Delete;}{}'"
         )
-    vertices, facets = loops[:, [0, 1, 3, 2]], edges.reshape(-1, 4)[:, [3, 1, 0, 2]]
+    # From the order round a loop to that of BaseCells
+    vertices = loops[:, [0, 1, 3, 2]]
+    facets = edges.reshape(-1, 4)[:, [3, 1, 0, 2]]
     cells = BaseCells(np.arange(len(loops)), vertices, facets, positions[node_of[vertices]], np.zeros(vertices.shape))
     return cells, node_of[vertices], len(positions)
 
@@ -98,21 +107,24 @@ def gmsh_mesh(
     `terrain` is a function of (x, y), or an array with a height for each node of the file, in the order of
     their tags. The rest is as for `slice_mesh`.
     """
-    comm, nz = MPI.COMM_WORLD if comm is None else comm, require_count("nz", nz)
-    facts, shares = None, None
+    comm = MPI.COMM_WORLD if comm is None else comm
+    nz = require_count("nz", nz)
+    facts = None
     with together(comm):
         if comm.rank == 0:
             try:
-                cells, nodes, node_count = _read_cells(path)
+                cells, all_nodes, node_count = _read_cells(path)
             except InputError as error:
                 raise InputError(f"cannot use the mesh '{path}': {error}.") from None
             extent = "{:g} by {:g} m".format(*np.ptp(cells.coordinates, axis=(0, 1)))
-            facts = len(nodes), node_count, extent, hashlib.sha256(cells.coordinates.tobytes()).hexdigest()[:12]
+            digest = hashlib.sha256(cells.coordinates.tobytes()).hexdigest()[:12]
+            facts = len(cells.numbers), node_count, extent, digest
     columns, node_count, extent, digest = comm.bcast(facts)
     require_possible(comm, columns, nz)
     heights, vertical = make_levels(comm, height, nz, levels)
+    shares = None
     if comm.rank == 0:
-        tables = cells.numbers, cells.vertices, cells.facets, cells.coordinates, nodes
+        tables = cells.numbers, cells.vertices, cells.facets, cells.coordinates, all_nodes
         shares = [[table[own] for table in tables] for own in bisect(cells.coordinates.mean(axis=1), comm.size)]
     numbers, vertices, facets, coordinates, nodes = comm.scatter(shares)
 

@@ -24,10 +24,14 @@ def make_levels(comm: Any, height: float, nz: int, levels: Any) -> tuple[np.ndar
     `levels` is None for equal layers, or the heights, or a function that moves those of equal layers.
     """
     height = require_positive("height", height)
-    equal, parameters = height * np.arange(nz + 1) / nz, {"height": height, "nz": nz}
+    equal = height * np.arange(nz + 1) / nz
+    parameters = {"height": height, "nz": nz}
     if levels is None:
         return equal, parameters
-    given = evaluate(comm, levels, "z", [equal], "levels")[0] if callable(levels) else number_array(levels, "levels")
+    if callable(levels):
+        (given,) = evaluate(comm, levels, "z", [equal], "levels")
+    else:
+        given = number_array(levels, "levels")
     if given.shape != equal.shape:
         raise InputError(f"levels has shape {given.shape}. Give nz + 1 = {nz + 1} heights, from the floor to the lid.")
     if not (rises := np.diff(given) > 0).all():
@@ -49,8 +53,9 @@ def make_ground(comm: Any, terrain: Any, coordinates: np.ndarray, height: float)
     """
     if terrain is None:
         return np.zeros(coordinates.shape[:2]), {}
-    names, points = "xy"[: coordinates.shape[2]], list(np.moveaxis(coordinates, 2, 0).copy())
-    ground = evaluate(comm, terrain, names, points, "the terrain")[0].copy()
+    points = list(np.moveaxis(coordinates, 2, 0).copy())
+    names = ("x", "y")[: len(points)]
+    (ground,) = evaluate(comm, terrain, names, points, "the terrain")
     with together(comm):
         if ground.max() >= height:
             place = ", ".join(f"{name} = {x.flat[ground.argmax()]:g}" for name, x in zip(names, points, strict=True))
@@ -58,5 +63,6 @@ def make_ground(comm: Any, terrain: Any, coordinates: np.ndarray, height: float)
                 f"the terrain reaches the lid: it is {ground.max():g} m high at {place}, and the lid is at "
                 f"{height:g} m. Raise the lid, or check that the terrain is in metres."
             )
-    least, greatest = comm.allreduce(float(ground.min()), MPI.MIN), comm.allreduce(float(ground.max()), MPI.MAX)
-    return ground, {"terrain": f"{round(least, 3) + 0.0:g} to {round(greatest, 3) + 0.0:g} m"}
+    least = comm.allreduce(float(ground.min()), MPI.MIN)
+    greatest = comm.allreduce(float(ground.max()), MPI.MAX)
+    return ground.copy(), {"terrain": f"{round(least, 3) + 0.0:g} to {round(greatest, 3) + 0.0:g} m"}

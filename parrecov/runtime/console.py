@@ -16,10 +16,13 @@ def _launcher_output() -> str:
     process = os.getppid()
     with contextlib.suppress(OSError):
         while process > 1:
-            name, _, rest = Path(f"/proc/{process}/stat").read_text().partition("(")[2].rpartition(")")
+            # The file reads "PID (NAME) STATE PARENT ...", and NAME may itself hold brackets.
+            _, _, from_name = Path(f"/proc/{process}/stat").read_text().partition("(")
+            name, _, rest = from_name.rpartition(")")
             if re.match(r"mpiexec|mpirun|orterun|prterun|srun", name):
                 return str(Path(f"/proc/{process}/fd/1").readlink())
-            process = int(rest.split()[1])
+            _state, parent, *_others = rest.split()
+            process = int(parent)
     return ""
 
 

@@ -39,16 +39,22 @@ class _Ending:
         self.solvers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # to destroy at exit
         self._has_met = False
         self._code: Any = None
-        self._print_traceback, self._exit = sys.excepthook, sys.exit
+        self._print_traceback = sys.excepthook
+        self._exit = sys.exit
 
     def _meet(self, failure: str) -> list[str] | None:
-        """Each rank's failure, or None if this one failed and the others do not come."""
-        if self._has_met or MPI.Is_finalized():
-            return [failure] * (1 if MPI.Is_finalized() else self._comm.size)
+        """Each rank's failure, which is "" for none; or None if this one failed and the others do not come."""
+        if MPI.Is_finalized():
+            return [failure]
+        if self._has_met:
+            return [failure] * self._comm.size
         self._has_met = True
-        return self._comm.allgather(failure) if wait_for(self._comm.Ibarrier(), patient=not failure) else None
+        if not wait_for(self._comm.Ibarrier(), patient=not failure):
+            return None
+        return self._comm.allgather(failure)
 
     def on_exception(self, kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        """sys.excepthook. Of the ranks that fail alike, the first prints."""
         code = getattr(error, "exit_code", None)
         failures = self._meet(repr(error))
         with contextlib.suppress(OSError):

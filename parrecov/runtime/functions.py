@@ -23,6 +23,7 @@ def accepts(function: Function, count: int) -> bool:
 
 
 def _checked(value: Any, points: Sequence[np.ndarray], names: Sequence[str], what: str) -> np.ndarray:
+    """`value` as finite floats, shaped like the points."""
     shape = points[0].shape
     try:
         values = np.ma.filled(value * 1.0, np.nan) if np.ma.is_masked(value) else np.asarray(value)

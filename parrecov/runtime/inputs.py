@@ -13,10 +13,10 @@ def read_input(name: Any, largest: int, if_too_large: str) -> bytes:
         raise InputError("that is no path. Give the name of a file")
     path = Path(name)
     try:
+        if not path.exists():
+            raise InputError("there is no such file. Check the path")
         if not path.is_file():  # A pipe or a device might never end.
-            raise InputError(
-                ("that is no ordinary file" if path.exists() else "there is no such file") + ". Check the path"
-            )
+            raise InputError("that is no ordinary file. Check the path")
         if (size := path.stat().st_size) > largest:
             raise InputError(f"it holds {size / 2**20:,.0f} MiB, {if_too_large}")
         return path.read_bytes()

@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
+_MPIEXEC_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE"
 _RANKS = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID"
 
 
@@ -14,11 +14,13 @@ def _first_number(names: tuple[str, ...]) -> int:
 
 def launched_ranks() -> int:
     """How many ranks mpiexec or srun started; 0 without a launcher."""
-    # A shell from `srun --pty` has the variables of its step, but what it runs is not launched.
-    return _first_number(_SIZES[:-1] if "SLURM_PTY_PORT" in os.environ else _SIZES)
+    if "SLURM_PTY_PORT" in os.environ:  # A shell from `srun --pty` has its step's variables, but launches nothing.
+        return _first_number(_MPIEXEC_SIZES)
+    return _first_number((*_MPIEXEC_SIZES, "SLURM_STEP_NUM_TASKS"))
 
 
 def launcher_rank() -> int:
+    """This process's rank according to mpiexec or srun; 0 without a launcher."""
     return _first_number(_RANKS)
 
 

@@ -15,7 +15,8 @@ def memory_limit() -> float:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     membership = Path("/proc/self/cgroup")
     for line in membership.read_text().splitlines() if membership.exists() else []:
-        group = Path(line.split(":", 2)[2].lstrip("/"))
+        _hierarchy, _controllers, path = line.split(":", 2)
+        group = Path(path.lstrip("/"))
         for folder in group, *group.parents:
             for file in (
                 Path("/sys/fs/cgroup", folder, "memory.max"),

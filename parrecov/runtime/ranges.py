@@ -10,8 +10,9 @@ from .startup import MPI
 
 def greatest(comm: Any, value: float) -> float:
     """Collective, and several times quicker than mpi4py's `allreduce` of any object."""
-    comm.Allreduce(MPI.IN_PLACE, buffer := np.array([value], float), MPI.MAX)
-    return float(buffer[0])
+    buffer = np.array([value], float)
+    comm.Allreduce(MPI.IN_PLACE, buffer, MPI.MAX)
+    return buffer.item()
 
 
 def ranges(comm: Any, arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
@@ -23,6 +24,7 @@ def joined_ranges(comm: Any, names: Iterable[str], extremes: np.ndarray) -> dict
     """The same from this rank's `extremes`, a row (-least, greatest) for each name. Collective."""
     comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
     measures: dict[str, float] = {}
-    for name, (depth, height) in zip(names, extremes.tolist(), strict=True):
-        measures |= {f"{name}_min": 0.0 - depth, f"{name}_max": height}
+    for name, (minus_least, most) in zip(names, extremes.tolist(), strict=True):
+        measures[f"{name}_min"] = 0.0 - minus_least  # Negation would give -0.
+        measures[f"{name}_max"] = most
     return measures

@@ -10,7 +10,7 @@ import signal
 import sys
 import threading
 import time
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import threadpoolctl
 
@@ -20,7 +20,14 @@ STARTED = time.monotonic()
 _REBUILD = "petsc4py, mpi4py and mpiexec must all come from one MPI. Run 'parrecov doctor' to see what to change."
 
 
-def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
+class Arguments(NamedTuple):
+    """The words of a command line, by who reads them."""
+
+    petsc: list[str]
+    others: list[str]
+
+
+def split_arguments(arguments: list[str]) -> Arguments:
     """Separate PETSc's options (such as -si_ksp_view, with any value) from all other arguments."""
     petsc: list[str] = []
     others: list[str] = []
@@ -28,9 +35,12 @@ def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
     for argument in arguments:
         is_option = bool(re.fullmatch(r"-info|-[a-z]+_\w+", argument))
         is_value = takes_value and not re.match(r"-[-a-zA-Z]", argument)
-        (petsc if is_option or is_value else others).append(argument)
+        if is_option or is_value:
+            petsc.append(argument)
+        else:
+            others.append(argument)
         takes_value = is_option
-    return petsc, others
+    return Arguments(petsc, others)
 
 
 def _refuse(message: str) -> NoReturn:
@@ -52,7 +62,8 @@ def _start() -> tuple[Any, Any]:
     # Load both libraries before starting either: two MPIs in one process crash as they start.
     try:
         importlib.import_module("mpi4py").rc(initialize=False, finalize=True)
-        mpi, petsc4py = importlib.import_module("mpi4py.MPI"), importlib.import_module("petsc4py")
+        mpi = importlib.import_module("mpi4py.MPI")
+        petsc4py = importlib.import_module("petsc4py")
         petsc = importlib.import_module("petsc4py.lib").ImportPETSc()
     except (ImportError, RuntimeError, ValueError) as error:
         _refuse(f"mpi4py or petsc4py does not load ({str(error).strip().splitlines()[0]}).")
@@ -65,7 +76,7 @@ def _start() -> tuple[Any, Any]:
     if mpi.COMM_WORLD.size == 1 and launched > 1:
         _refuse(f"the launcher started {launched} ranks, but each runs alone: it is not from mpi4py's MPI.")
     handlers = {number: signal.getsignal(number) for number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGHUP)}
-    options = split_arguments(sys.argv[1:])[0]
+    options = split_arguments(sys.argv[1:]).petsc
     if petsc.Sys.isInitialized():  # The script imported PETSc before us.
         petsc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in options))
     else:

@@ -9,8 +9,8 @@ class _Timers:
 
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self._counted = 0.0
-        self._open: list[tuple[str, float]] = []
+        self._counted = 0.0  # the seconds of all closed blocks, which a block leaves out of its own
+        self._open: list[tuple[str, float]] = []  # each open block's name and start
 
     def now(self) -> float:
         """A clock in seconds that stands still while kernels are compiled, for timing a typical step."""
