@@ -24,25 +24,39 @@ class Pattern(NamedTuple):
 
 def find_pattern(matrix: Any) -> tuple[Pattern, bool]:
     """The entries of a symmetric sparse `matrix` and the largest that its elimination adds, and whether that is all."""
-    upper, pivots = sparse.triu(matrix, 1).tolil(), matrix.diagonal().tolist()
-    entries = [dict(zip(*row, strict=True)) for row in zip(upper.rows, upper.data, strict=True)]
-    kept, is_complete = [], True
+    upper = sparse.triu(matrix, 1).tolil()
+    pivots = matrix.diagonal().tolist()
+    # Each row as {column: value}, which the elimination of earlier rows changes
+    entries = [dict(zip(columns, values, strict=True)) for columns, values in zip(upper.rows, upper.data, strict=True)]
+    kept = []
+    is_complete = True
     for i, (row, given) in enumerate(zip(entries, upper.rows, strict=True)):
-        new = sorted(((abs(x), j) for j, x in row.items() if j not in given), reverse=True)
-        fill = [j for size, j in new if size > _NEGLIGIBLE * pivots[i]]
+        largest_first = sorted(((abs(value), j) for j, value in row.items() if j not in given), reverse=True)
+        fill = [j for size, j in largest_first if size > _NEGLIGIBLE * pivots[i]]
         kept.append(sorted([*given, *fill[:_FILL]]))
-        is_complete &= len(fill) <= _FILL
+        if len(fill) > _FILL:
+            is_complete = False
         for place, j in enumerate(kept[i]):
-            ratio, below = row[j] / pivots[i], entries[j]
+            ratio = row[j] / pivots[i]
             pivots[j] -= ratio * row[j]
             for column in kept[i][place + 1 :]:
-                below[column] = below.get(column, 0.0) - ratio * row[column]
+                entries[j][column] = entries[j].get(column, 0.0) - ratio * row[column]
         row.clear()
-    counts, columns = list(map(len, kept)), np.array([j for row in kept for j in row], int)
-    by_column, points = np.argsort(columns, kind="stable"), np.arange(len(kept) + 1)
-    tables = np.cumsum([0, *counts]), np.repeat(points[:-1], counts), columns
-    by_columns = np.searchsorted(columns[by_column], points), by_column
-    return Pattern(*(table.astype(np.uint32) for table in (*tables, *by_columns))), is_complete
+    return _as_pattern(kept), is_complete
+
+
+def _as_pattern(columns_by_row: list[list[int]]) -> Pattern:
+    size = len(columns_by_row)
+    counts = [len(row) for row in columns_by_row]
+    columns = np.array([j for row in columns_by_row for j in row], np.uint32)
+    by_column = np.argsort(columns, kind="stable")
+    return Pattern(
+        starts=np.cumsum([0, *counts]).astype(np.uint32),
+        rows=np.repeat(np.arange(size), counts).astype(np.uint32),
+        columns=columns,
+        column_starts=np.searchsorted(columns[by_column], np.arange(size + 1)).astype(np.uint32),
+        by_column=by_column.astype(np.uint32),
+    )
 
 
 @kernel

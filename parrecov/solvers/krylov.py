@@ -42,6 +42,7 @@ def shell_matrix(comm: Any, rows: int, columns: int, action: Action) -> Any:
 
 
 def has_users_preconditioner(prefix: str) -> bool:
+    """Whether the user's options choose the preconditioner of the solver with that `prefix`."""
     return bool(PETSc.Options(prefix).hasName("pc_type"))
 
 
@@ -76,9 +77,10 @@ def krylov_solver(
         solver.setFromOptions()
         solver.setUp()
         solver.pc.setUpOnBlocks()
-        solver.pc.apply(*(vectors := matrix.createVecs()))  # Nested solvers read their options on first use.
-        for vector in vectors:
-            vector.destroy()
+        source, target = matrix.createVecs()
+        solver.pc.apply(source, target)  # Nested solvers read their options on first use.
+        source.destroy()
+        target.destroy()
     except PETSc.Error as error:
         lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
         cause = " ".join(line.strip() for line in lines if "() at " not in line)
@@ -99,7 +101,7 @@ def is_direct(solver: Any, zeros: np.ndarray) -> bool:
 
     The right side is both smooth and rough, and every row counts, so a flaw along one seam shows.
     """
-    matrix = solver.getOperators()[0]
+    matrix, _ = solver.getOperators()
     solution, right_side, product = (matrix.createVecRight() for _ in range(3))
     with right_side as values:
         np.random.default_rng(0).random(out=values)
@@ -131,7 +133,7 @@ def refuse_unused_options() -> None:
         return
     library = ctypes.CDLL(PETSc.__file__)  # petsc4py has this call only in recent versions.
     unused = []
-    for name in split_arguments(sys.argv[1:])[0]:
+    for name in split_arguments(sys.argv[1:]).petsc:
         if (
             name.startswith("-")
             and name[1:2].isalpha()
@@ -140,7 +142,8 @@ def refuse_unused_options() -> None:
         ):
             used = ctypes.c_int(0)
             library.PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(used))
-            unused += [] if used.value else [name]
+            if not used.value:
+                unused.append(name)
     if unused:
         raise InputError(
             f"no solver reads the PETSc option {', '.join(unused)}. Check the spelling: solver options start "

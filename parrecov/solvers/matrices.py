@@ -10,9 +10,9 @@ from ..runtime.startup import PETSc
 
 def assemble(comm: Any, owned_rows: Any, numbers: np.ndarray) -> Any:
     """An AIJ matrix from this rank's rows, whose columns have the global `numbers`. Collective."""
-    rows = sparse.csr_matrix(owned_rows)
-    rows.eliminate_zeros()
-    rows = sparse.csr_matrix((rows.data, numbers[rows.indices], rows.indptr), (rows.shape[0], numbers.max() + 1))
+    local = sparse.csr_matrix(owned_rows)
+    local.eliminate_zeros()
+    rows = sparse.csr_matrix((local.data, numbers[local.indices], local.indptr), (local.shape[0], numbers.max() + 1))
     rows.sort_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     matrix = PETSc.Mat().createAIJ([(rows.shape[0], None)] * 2, csr=csr, comm=comm)

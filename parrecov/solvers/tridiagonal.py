@@ -4,9 +4,15 @@ import numpy as np
 
 from ..kernels.kernel import kernel
 
+_IN_PLACE = np.zeros((0, 0))
+
 
 @kernel
 def _substitute(factors: np.ndarray, scales: np.ndarray, right_side: np.ndarray, out: np.ndarray) -> None:
+    """The Thomas algorithm's two sweeps. With an empty `right_side`, `out` is solved in place.
+
+    `factors` (3, levels) multiply the right side, the value below on the way up, and that above on the way down.
+    """
     q, last = right_side if len(right_side) else out, len(out) - 1
     for first in range(0, len(out), 4):  # A sweep waits for each result in turn, so four columns go together.
         A, B, C, D = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
@@ -26,11 +32,16 @@ class Tridiagonal:
     """The inverse of a matrix with `bands` (below, own or above, levels), times each column's number in `scales`."""
 
     def __init__(self, bands: np.ndarray, scales: np.ndarray) -> None:
-        below, pivots, above = bands.tolist()
+        below, diagonal, above = bands
+        pivots = diagonal.copy()
         for k in range(1, len(pivots)):
             pivots[k] -= below[k] * above[k - 1] / pivots[k - 1]
-        self._factors, self._scales = np.array([np.ones(len(pivots)), -bands[0], -bands[2]]) / pivots, scales
+        self._factors = np.array([np.ones(len(pivots)), -below, -above]) / pivots
+        self._scales = scales
 
     def solve(self, right_side: np.ndarray, out: np.ndarray) -> None:
         """Both have shape (columns, levels), and may be one and the same array."""
-        _substitute(self._factors, self._scales, right_side[:0] if right_side is out else right_side, out)
+        if right_side is out:  # A kernel's output must not overlap its other arguments.
+            _substitute(self._factors, self._scales, _IN_PLACE, out)
+        else:
+            _substitute(self._factors, self._scales, right_side, out)

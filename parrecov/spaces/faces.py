@@ -37,8 +37,12 @@ class Scale(NamedTuple):
 
     @staticmethod
     def ones(mesh: Mesh) -> "Scale":
-        facets = mesh.facets.owned.stop - mesh.facets.owned.start
-        return Scale(*map(np.ones, (facets, mesh.layers, mesh.columns, mesh.layers + 1)))
+        return Scale(
+            facets=np.ones(mesh.facets.owned_count),
+            layers=np.ones(mesh.layers),
+            cells=np.ones(mesh.columns),
+            levels=np.ones(mesh.layers + 1),
+        )
 
 
 @kernel
@@ -53,8 +57,12 @@ def rescale(scale: Scale, values: Faces, out: Faces) -> None:
 
 
 def by_facet(mesh: Mesh, by_side: np.ndarray) -> np.ndarray:
-    """Two cells may round a facet's value differently. The one behind it is the same on any partition."""
-    out, behind = np.empty((len(mesh.facets), *by_side.shape[2:]), by_side.dtype), mesh.connectivity.outward > 0
+    """Values (cells, sides, ...) as (facets, ...).
+
+    Two cells may round a facet's value differently. The one behind it is the same on any partition, so it wins.
+    """
+    out = np.empty((len(mesh.facets), *by_side.shape[2:]), by_side.dtype)
+    behind = mesh.connectivity.outward > 0
     for sides in ~behind, behind:
         out[mesh.connectivity.facets[sides]] = by_side[sides]
     return out
@@ -70,7 +78,9 @@ def face_areas(mesh: Mesh) -> Scale:
 def normal_speeds(mesh: Mesh, owned: np.ndarray) -> np.ndarray:
     """A velocity's owned values in m/s."""
     areas = face_areas(mesh)
-    return owned / np.concatenate([np.outer(*areas[:2]).ravel(), np.outer(*areas[2:]).ravel()])
+    of_sides = np.outer(areas.facets, areas.layers)
+    of_levels = np.outer(areas.cells, areas.levels)
+    return owned / np.concatenate([of_sides.ravel(), of_levels.ravel()])
 
 
 @once_per_mesh
@@ -82,6 +92,7 @@ def wall_faces(mesh: Mesh) -> np.ndarray:
 
 @once_per_mesh
 def wall_indices(mesh: Mesh) -> np.ndarray:
+    """The indices of the walls among a velocity's local values, ghosts included."""
     return np.flatnonzero(wall_faces(mesh))
 
 
@@ -92,5 +103,6 @@ def owned_walls(mesh: Mesh) -> np.ndarray:
 
 def facet_difference(mesh: Mesh) -> Any:
     """The sparse matrix (local facets, local columns) that gives ahead minus behind, and zero on walls."""
-    behind, ahead = (sparse.identity(len(mesh.cells), format="csr")[end] for end in mesh.connectivity.facet_cells.T)
-    return ahead - behind
+    identity = sparse.identity(len(mesh.cells), format="csr")
+    behind, ahead = mesh.connectivity.facet_cells.T
+    return identity[ahead] - identity[behind]

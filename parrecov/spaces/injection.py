@@ -42,8 +42,10 @@ def _velocity_at_corners(
 def _at_nodes(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     """Values (cells, layers or levels), as a DG1 view."""
     column, layer = values.strides
+    is_on_levels = values.shape[1] > mesh.layers
+    bottom_to_top = layer if is_on_levels else 0
     shape = len(values), 1, mesh.corners, 2, mesh.layers
-    return as_strided(values, shape, (column, 0, 0, layer * (values.shape[1] - mesh.layers), layer))
+    return as_strided(values, shape, (column, 0, 0, bottom_to_top, layer))
 
 
 class VelocityAtNodes:
@@ -53,13 +55,15 @@ class VelocityAtNodes:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        self._mesh, cells = mesh, len(mesh.cells)
+        self._mesh = mesh
+        cells = len(mesh.cells)
         self._u = u = np.zeros((cells, mesh.dimension, mesh.corners, mesh.layers))
         self.w = np.zeros((cells, mesh.layers + 1))
         self.horizontal = as_strided(u, (*u.shape[:3], 2, mesh.layers), (*u.strides[:3], 0, u.itemsize))
         self.vertical = _at_nodes(mesh, self.w)
 
     def update(self, velocity: Faces) -> None:
+        """Take the values of `velocity`, whose ghosts must be fresh."""
         _velocity_at_corners(self._mesh.connectivity, self._mesh.geometry, *velocity, self._u, self.w)
 
 

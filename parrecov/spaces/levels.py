@@ -11,7 +11,8 @@ def on_levels(mesh: Mesh, values: np.ndarray) -> np.ndarray:
         return np.repeat(values, 2, axis=1)
     out = np.empty((len(values), mesh.layers + 1))
     out[:, 1:-1] = values[:, 1:] - mesh.share_below[1:-1] * np.diff(values)
-    out[:, 0], out[:, -1] = 2 * values[:, 0] - out[:, 1], 2 * values[:, -1] - out[:, -2]
+    out[:, 0] = 2 * values[:, 0] - out[:, 1]
+    out[:, -1] = 2 * values[:, -1] - out[:, -2]
     return out
 
 

@@ -19,14 +19,14 @@ def _columns_at(mesh: Mesh, name: str, value: float) -> np.ndarray:
     if name == "longitude":
         offsets = (offsets + np.pi) % (2 * np.pi) - np.pi
     low, high = offsets.min(axis=1), offsets.max(axis=1)
-    return (low < 0) & (high > 0) & ((name != "longitude") | (high - low < np.pi))
+    is_crossed = (low < 0) & (high > 0)
+    if name == "longitude":  # The offsets also change sign on the far side of the sphere.
+        is_crossed &= high - low < np.pi
+    return is_crossed
 
 
-def gather_preview(
-    mesh: Mesh, heights: np.ndarray, values: np.ndarray, most: int, cut: dict[str, float]
-) -> tuple[np.ndarray, ...]:
-    """`Field.preview`, of the owned `values` (components, columns, heights). Collective."""
-    names, most = mesh.coordinate_names, require_count("most", most)
+def _require_valid_cut(mesh: Mesh, cut: dict[str, float]) -> None:
+    names = mesh.coordinate_names
     for name, value in cut.items():
         if name not in names or not isinstance(value, numbers.Real):
             raise InputError(
@@ -37,25 +37,45 @@ def gather_preview(
             raise InputError(f"the cut {name}={value} misses the mesh. Give one from {least:g} to {greatest:g}.")
     if len(names) - len(cut) > 2:
         raise InputError(f"a preview of a 3D field needs a cut, such as {names[1]}=0 or z=0.")
-    rows = [np.abs(heights - cut["z"]).argmin()] if "z" in cut else slice(None, None, math.ceil(len(heights) / most))
-    free = [name for name in names[: mesh.dimension] if name not in cut]
-    order = mesh.cells.numbers[: mesh.columns]
+
+
+def _thinned_columns(mesh: Mesh, most: int) -> np.ndarray:
+    """Whether each owned column is kept when the ground plan is thinned to `most` points along each direction."""
+    cell_numbers = mesh.cells.numbers[: mesh.columns]
+    if not mesh.grid:
+        return cell_numbers % math.ceil(mesh.cells.total / most**mesh.dimension) == 0
+    counts = [axis.cells for axis in mesh.grid]
     kept = np.ones(mesh.columns, bool)
-    if len(free) == mesh.dimension:
-        counts = [axis.cells for axis in mesh.grid] or [mesh.cells.total]
-        for index, count in zip(np.unravel_index(order, counts, order="F"), counts, strict=True):
-            kept &= index % math.ceil(count / most ** (mesh.dimension // len(counts))) == 0
+    for index, count in zip(np.unravel_index(cell_numbers, counts, order="F"), counts, strict=True):
+        kept &= index % math.ceil(count / most) == 0
+    return kept
+
+
+def gather_preview(
+    mesh: Mesh, heights: np.ndarray, values: np.ndarray, most: int, cut: dict[str, float]
+) -> tuple[np.ndarray, ...]:
+    """`Field.preview`, of the owned `values` (components, columns, heights). Collective."""
+    most = require_count("most", most)
+    _require_valid_cut(mesh, cut)
+    names = mesh.coordinate_names
+    rows = [np.abs(heights - cut["z"]).argmin()] if "z" in cut else slice(None, None, math.ceil(len(heights) / most))
+    free = [name for name in names[: mesh.dimension] if name not in cut]  # of the horizontal coordinates
+    kept = _thinned_columns(mesh, most) if len(free) == mesh.dimension else np.ones(mesh.columns, bool)
     for name in cut.keys() - {"z"}:
         kept &= _columns_at(mesh, name, cut[name])
-    points = np.array(mesh.positions(np.full((1, mesh.dimension), 0.5), heights[rows], np.flatnonzero(kept)))[:, :, 0]
-    points = points[[index for index, name in enumerate(names) if name not in cut]]
-    pieces = mesh.comm.allgather((order[kept], np.concatenate([points, values[:, kept][..., rows]])))
-    order, table = (
-        np.concatenate([piece[0] for piece in pieces]),
-        np.concatenate([piece[1] for piece in pieces], axis=1),
-    )
-    if not len(order):
+
+    centre = np.full((1, mesh.dimension), 0.5)
+    positions = np.array(mesh.positions(centre, heights[rows], np.flatnonzero(kept)))[:, :, 0]
+    coordinates = positions[[index for index, name in enumerate(names) if name not in cut]]
+    own_table = np.concatenate([coordinates, values[:, kept][..., rows]])  # (coordinates and components, columns, rows)
+    own_numbers = mesh.cells.numbers[: mesh.columns][kept]
+    table = np.concatenate(mesh.comm.allgather(own_table), axis=1)
+    cell_numbers = np.concatenate(mesh.comm.allgather(own_numbers))
+    if not len(cell_numbers):
         raise InputError(f"the cut {cut} misses the mesh, whose bounds are {mesh.bounds}.")
     if len(free) == 1:
-        return tuple(table[:, np.lexsort((order, table[0, :, 0]))[:: math.ceil(len(order) / most)]])
-    return tuple(table[:, np.argsort(order)])
+        along_line = table[0, :, 0]
+        order = np.lexsort((cell_numbers, along_line))[:: math.ceil(len(cell_numbers) / most)]
+    else:
+        order = np.argsort(cell_numbers)
+    return tuple(table[:, order])

@@ -29,6 +29,9 @@ class Target(NamedTuple):
     out: np.ndarray
 
 
+NO_TARGET = Target(_NODES, np.zeros((0, 0)), np.zeros((0, 0)))  # for a kernel that will project nothing
+
+
 @part
 def project(mesh: Connectivity, geometry: Geometry, q: np.ndarray, cell: int, target: Target) -> None:
     """Give the sums of `q` (corners, 2, layers), which is the column `cell` in `padded_zeros`, to `target`."""
@@ -68,31 +71,52 @@ def _project_all(mesh: Connectivity, geometry: Geometry, q: np.ndarray, componen
         project(mesh, geometry, q[cell, component], cell, target)
 
 
+def _level_weights(mesh: Mesh, variant: str) -> np.ndarray:
+    """A Target's weights for values on levels: the moments of P_A, or the average of P_B."""
+    below = np.pad(mesh.geometry.thickness, (1, 0))  # of the layer below each level, and zero at the floor
+    above = np.pad(mesh.geometry.thickness, (0, 1))
+    if variant == "A":
+        return np.array([below / 6, below / 3, above / 3, above / 6])
+    zero = np.zeros_like(below)
+    has_below = np.sign(below)
+    has_above = np.sign(above)
+    return np.array([zero, has_below, has_above, zero]) / (has_below + has_above)
+
+
+def _side_weights(mesh: Mesh, variant: str) -> np.ndarray:
+    """The same for the fluxes through sides; shape (cells, sides, components, corners)."""
+    if variant == "A":
+        return side_moments(mesh)
+    share = np.where(mesh.walls, 2.0, 1.0)[..., None] * on_side(mesh.dimension) / mesh.corners
+    return mesh.geometry.normals[..., None] * share[:, :, None]
+
+
 @once_per_mesh
 def _weights(mesh: Mesh, space: str, variant: str) -> list[tuple[int, np.ndarray]]:
     """The kind and weights of each component's Target."""
-    below, above = np.pad(mesh.geometry.thickness, (1, 0)), np.pad(mesh.geometry.thickness, (0, 1))
-    zero = np.zeros_like(below)
     if space == "dg1":
-        return [(_NODES, np.zeros((0, 0)))]
+        return [(_NODES, NO_TARGET.weights)]
     if space == "rho":
-        return [(_LEVELS, np.array([zero, zero, zero + 0.5, zero + 0.5]))]
-    if variant == "A":
-        levels = np.array([below / 6, below / 3, above / 3, above / 6])
-    else:
-        levels = np.array([zero, below > 0, above > 0, zero]) / (np.sign(below) + np.sign(above))
+        own_layer_only = np.outer([0, 0, 0.5, 0.5], np.ones(mesh.layers + 1))
+        return [(_LEVELS, own_layer_only)]
+    vertical = _LEVELS, _level_weights(mesh, variant)
     if space == "theta":
-        return [(_LEVELS, levels)]
-    share = np.where(mesh.walls, 2.0, 1.0)[..., None] * on_side(mesh.dimension) / mesh.corners
-    sides = side_moments(mesh) if variant == "A" else mesh.geometry.normals[..., None] * share[:, :, None]
-    return [
-        *((_SIDES, sides[:, :, i].reshape(-1, mesh.corners).copy()) for i in range(mesh.dimension)),
-        (_LEVELS, levels),
-    ]
+        return [vertical]
+    sides = _side_weights(mesh, variant)
+    horizontal = [(_SIDES, sides[:, :, axis].reshape(-1, mesh.corners).copy()) for axis in range(mesh.dimension)]
+    return [*horizontal, vertical]
 
 
-_free_mass_solver = once_per_mesh(lambda mesh: MassSolver(Mass(mesh, closed=False), "projection_", 1e-13))
-_column_solver = once_per_mesh(lambda mesh: Tridiagonal(column_mass(mesh), np.ones(mesh.columns)))
+@once_per_mesh
+def _free_mass_solver(mesh: Mesh) -> MassSolver:
+    """For the velocity's mass matrix, with no condition at walls."""
+    return MassSolver(Mass(mesh, closed=False), "projection_", 1e-13)
+
+
+@once_per_mesh
+def _column_solver(mesh: Mesh) -> Tridiagonal:
+    """For θ's mass matrix, per unit area."""
+    return Tridiagonal(column_mass(mesh), np.ones(mesh.columns))
 
 
 class Projection:
@@ -103,24 +127,34 @@ class Projection:
     """
 
     def __init__(self, space: Space, variant: str, out: np.ndarray) -> None:
-        self._space, self._variant, self._out = space, variant, out
-        self._views = views = [view.reshape(-1, view.shape[-1]) for view in space.views(out)]
-        weights = _weights(space.mesh, space.name, variant)
-        self.targets = [Target(kind, table, views[0 if kind == _SIDES else -1]) for kind, table in weights]
+        self._space = space
+        self._variant = variant
+        self._out = out
+        blocks = [view.reshape(-1, view.shape[-1]) for view in space.views(out)]
+        if space.name == "velocity":
+            self._on_sides, self._in_columns = blocks
+        else:
+            (self._in_columns,) = blocks
+        self.targets = [
+            Target(kind, weights, self._on_sides if kind == _SIDES else self._in_columns)
+            for kind, weights in _weights(space.mesh, space.name, variant)
+        ]
 
     def begin(self) -> None:
+        """Clear what is summed into: a velocity's sides, and its ghost columns, which are added to their owners."""
         if self._space.name == "velocity":
-            self._views[0].fill(0.0)
-            self._views[1][self._space.mesh.columns :] = 0
+            self._on_sides.fill(0.0)
+            self._in_columns[self._space.mesh.columns :] = 0
 
     def finish_moments(self) -> None:
         """In place of `finish`: leave ∫ I(ψ)·q for each basis function ψ of a velocity, the right side of its P_A."""
         add_to_owners(self._space.near_halo, self._out)
 
     def finish(self) -> None:
+        """Turn the sums into the field's values. For P_A, that is a solve with the mass matrix."""
         mesh, name = self._space.mesh, self._space.name
         if name == "theta" and self._variant == "A":
-            moments = self._views[0][: mesh.columns]
+            moments = self._in_columns[: mesh.columns]
             _column_solver(mesh).solve(moments, moments)
         elif name == "velocity":
             self.finish_moments()
@@ -128,11 +162,11 @@ class Projection:
                 owned = self._out[self._space.owned]
                 _free_mass_solver(mesh).solve(owned.copy(), owned)
             else:
-                self._views[0] *= mesh.geometry.thickness
-                self._views[1] *= mesh.geometry.area[:, None]
+                self._on_sides *= mesh.geometry.thickness
+                self._in_columns *= mesh.geometry.area[:, None]
 
     def apply(self, q: np.ndarray) -> None:
-        """Project the DG1 array `q`."""
+        """Project the DG1 array `q` (cells, components, corners, 2, layers), of which the owned cells are read."""
         mesh = self._space.mesh
         padded = padded_zeros((mesh.columns, *q.shape[1:]))
         padded[..., : mesh.layers] = q[: mesh.columns]

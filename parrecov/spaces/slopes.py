@@ -35,8 +35,9 @@ def _slopes(mesh: Mesh) -> _Slopes:
     climb = (
         mesh.connectivity.outward * (side_ground - mesh.centre_ground[:, None]) / (1 - side_ground / mesh.levels[-1])
     )
-    below, per_metre = mesh.share_below, mesh.geometry.per_metre
-    along = np.array([below * np.pad(per_metre, (1, 0)), (1 - below) * np.pad(per_metre, (0, 1))])
+    of_layer_below = mesh.share_below * np.pad(mesh.geometry.per_metre, (1, 0))
+    of_layer_above = (1 - mesh.share_below) * np.pad(mesh.geometry.per_metre, (0, 1))
+    along = np.array([of_layer_below, of_layer_above])
     return _Slopes(np.ascontiguousarray(cell_squeeze(mesh)[:, None] * climb), along * mesh.decay(mesh.levels))
 
 
@@ -62,11 +63,12 @@ def _add_transposed_climb(mesh: Connectivity, slopes: _Slopes, sides: np.ndarray
 
 def upward_part(fluxes: LocalArray) -> np.ndarray:
     """What the velocity of `fluxes`, whose ghosts must be fresh, holds on its levels."""
-    mesh, (sides, levels) = fluxes.mesh, fluxes.faces
-    if mesh.has_terrain:
-        levels = levels * cell_squeeze(mesh)[:, None]
-        _add_climb(mesh.connectivity, _slopes(mesh), 1.0, sides, levels)
-    return levels
+    mesh = fluxes.mesh
+    if not mesh.has_terrain:
+        return fluxes.faces.levels
+    upward = fluxes.faces.levels * cell_squeeze(mesh)[:, None]
+    _add_climb(mesh.connectivity, _slopes(mesh), 1.0, fluxes.faces.sides, upward)
+    return upward
 
 
 def find_velocity(fluxes: LocalArray, out: LocalArray) -> None:

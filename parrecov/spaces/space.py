@@ -1,7 +1,7 @@
 """The spaces of the paper's Table 1: where their values lie, and how ghosts get theirs."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,26 +10,30 @@ from ..mesh.mesh import Mesh, once_per_mesh
 from ..mesh.plex import Points
 from ..runtime.startup import MPI, PETSc
 
-Block = tuple[Points, tuple[int, ...]]
+
+class Block(NamedTuple):
+    """The base points that carry some of a space's values, and the shape of the values on one."""
+
+    points: Points
+    shape: tuple[int, ...]
 
 
 def _blocks(mesh: Mesh, name: str, fields: int) -> list[Block]:
-    """The base points that carry a space's values, and the shape of the values on one."""
     layers, levels = mesh.layers, mesh.layers + 1
-    table: dict[str, list[Block]] = {
+    table = {
         # V0
-        "rho": [(mesh.cells, (layers,))],
-        "theta": [(mesh.cells, (levels,))],
-        "velocity": [(mesh.facets, (layers,)), (mesh.cells, (levels,))],
+        "rho": [Block(mesh.cells, (layers,))],
+        "theta": [Block(mesh.cells, (levels,))],
+        "velocity": [Block(mesh.facets, (layers,)), Block(mesh.cells, (levels,))],
         # Several fields of V0, packed so that they share a message
-        "packed_rho": [(mesh.cells, (fields, layers))],
-        "packed_theta": [(mesh.cells, (fields, levels))],
+        "packed_rho": [Block(mesh.cells, (fields, layers))],
+        "packed_theta": [Block(mesh.cells, (fields, levels))],
         # V1 and Ṽ1, for several scalars or the components of a vector; 2 is a cell's bottom and top
-        "dg1": [(mesh.cells, (fields, mesh.corners, 2, layers))],
-        "cg1": [(mesh.vertices, (fields, levels))],
+        "dg1": [Block(mesh.cells, (fields, mesh.corners, 2, layers))],
+        "cg1": [Block(mesh.vertices, (fields, levels))],
         # V̂0; that of ρ is its V0
-        "broken_theta": [(mesh.cells, (2, layers))],
-        "broken_velocity": [(mesh.cells, (2 * mesh.dimension + 2, layers))],
+        "broken_theta": [Block(mesh.cells, (2, layers))],
+        "broken_velocity": [Block(mesh.cells, (2 * mesh.dimension + 2, layers))],
     }
     return table[name]
 
@@ -50,20 +54,21 @@ class Space:
         self.section.setChart(*mesh.plex.getChart())
         self.size = 0
         self._parts: list[tuple[slice, tuple[int, ...]]] = []
-        offsets, owned = [], []
+        offsets = []
+        owned_starts = []
         for points, shape in self.blocks:
             values = int(np.prod(shape))
             for index, point in enumerate(points.plex_points.tolist()):
                 self.section.setDof(point, values)
                 offsets.append((point, self.size + index * values))
-            owned += [self.size + points.owned.start * values, self.size + points.owned.stop * values]
+            owned_starts.append(self.size + points.owned.start * values)
             self._parts.append((slice(self.size, self.size + len(points) * values), (len(points), *shape)))
             self.size += len(points) * values
         self.section.setUp()
         for point, offset in offsets:
             self.section.setOffset(point, offset)
-        self.owned = slice(owned[0], owned[-1])
-        self.owned_size = owned[-1] - owned[0]
+        self.owned_size = sum(points.owned_count * int(np.prod(shape)) for points, shape in self.blocks)
+        self.owned = slice(min(owned_starts), min(owned_starts) + self.owned_size)
 
     def views(self, data: np.ndarray) -> list[np.ndarray]:
         """A local array as one array of shape (points, ...) for each block."""
@@ -84,9 +89,10 @@ class Space:
         points = leaves[wanted]
         counts = np.array([self.section.getDof(point) for point in points], int)
         within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        local, there = (np.repeat(start[points], counts) + within for start in (offsets, remote_offsets))
-        ranks = np.repeat(remote.reshape(-1, 2)[wanted, 0], counts)
-        return Halo(tie_ghosts(self.mesh.comm, self.size, local, ranks, there))
+        here = np.repeat(offsets[points], counts) + within
+        at_owner = np.repeat(remote_offsets[points], counts) + within
+        owners, _ = remote.reshape(-1, 2).T
+        return Halo(tie_ghosts(self.mesh.comm, self.size, here, np.repeat(owners[wanted], counts), at_owner))
 
     @functools.cached_property
     def halo(self) -> Halo:

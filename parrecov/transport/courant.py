@@ -17,10 +17,15 @@ from ..spaces.local import LocalArray
 def stable_courant(mesh: Mesh, space: str, projection: str = "A") -> float:
     """The greatest c_x + c_y + c_z with no growing mode, for any direction of the wind.
 
-    tests/test_stability.py checks these by von Neumann analysis.
+    tests/transport/test_stability.py checks these by von Neumann analysis.
     """
-    by_projection = {"A": 0.79 if mesh.dimension == 1 else 0.69, "B": 0.36}
-    return {"rho": 0.75, "dg1": 0.409}.get(space) or by_projection[projection]
+    if space == "rho":
+        return 0.75
+    if space == "dg1":
+        return 0.409
+    if projection == "B":
+        return 0.36
+    return 0.79 if mesh.dimension == 1 else 0.69
 
 
 class CourantRates(NamedTuple):
@@ -33,6 +38,7 @@ class CourantRates(NamedTuple):
 
 @kernel
 def _largest_in_each_layer(mesh: Connectivity, geometry: Geometry, wind: Faces, out: np.ndarray) -> None:
+    """Raise `out` (the fields of CourantRates, layers) to each cell's rates times its layer's thickness."""
     for cell in range(len(wind.levels)):
         per_area = 1 / geometry.area[cell]
         for k in layers(out.shape[-1]):
@@ -51,9 +57,10 @@ def _largest_in_each_layer(mesh: Connectivity, geometry: Geometry, wind: Faces, 
 
 def courant_rates(wind: LocalArray) -> CourantRates:
     """Of a wind given by its fluxes, whose ghosts must be fresh. Collective."""
-    mesh, (side_flux, level_flux) = wind.mesh, wind.faces
-    by_layer = np.zeros((3, mesh.layers))
-    _largest_in_each_layer(mesh.connectivity, mesh.geometry, Faces(side_flux, level_flux[: mesh.columns]), by_layer)
+    mesh = wind.mesh
+    in_owned_columns = Faces(wind.faces.sides, wind.faces.levels[: mesh.columns])
+    by_layer = np.zeros((len(CourantRates._fields), mesh.layers))
+    _largest_in_each_layer(mesh.connectivity, mesh.geometry, in_owned_columns, by_layer)
     rates = (by_layer / mesh.geometry.thickness).max(axis=1)
     rates[np.isnan(rates)] = np.inf  # MPI's maximum of a NaN may differ between ranks.
     mesh.comm.Allreduce(MPI.IN_PLACE, rates, MPI.MAX)

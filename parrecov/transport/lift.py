@@ -19,6 +19,21 @@ class Source(NamedTuple):
     component: int
     nodes: np.ndarray  # the DG1 array of a field that is in DG1 already
 
+    @staticmethod
+    def in_columns(q: np.ndarray, recovered: np.ndarray) -> "Source":
+        """For ρ, θ or w."""
+        return Source(q, on_sides=False, recovered=recovered, component=0, nodes=np.zeros((0,) * 5))
+
+    @staticmethod
+    def horizontal(side_fluxes: np.ndarray, recovered: np.ndarray, component: int) -> "Source":
+        """For u or v."""
+        return Source(side_fluxes, on_sides=True, recovered=recovered, component=component, nodes=np.zeros((0,) * 5))
+
+    @staticmethod
+    def in_dg1(nodes: np.ndarray) -> "Source":
+        """For a field that needs only copying."""
+        return Source(np.zeros((0, 0)), on_sides=False, recovered=np.zeros((0, 0, 0)), component=0, nodes=nodes)
+
 
 @part
 def _lift_scalar(mesh: Connectivity, mean: np.ndarray, source: Source, cell: int, count: int, out: np.ndarray) -> None:

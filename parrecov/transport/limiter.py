@@ -94,29 +94,32 @@ class Limiter:
     """Limits one scalar, given as DG1 arrays whose ghosts are fresh. The result is right on near cells."""
 
     def __init__(self, mesh: Mesh, space: str, *, as_in_paper: bool) -> None:
-        self._mesh, self._as_in_paper = mesh, as_in_paper
+        self._mesh = mesh
+        self._as_in_paper = as_in_paper
         self._keeps_levels = space == "theta" and not as_in_paper
         self._stencil = stencils(mesh, False)
         self._absent = np.zeros((2, mesh.layers + 1))
         self._absent[0, 0] = self._absent[1, -1] = np.inf
         self._bounds = np.zeros((len(mesh.vertices), 2, mesh.layers + 1))
-        self._empty = np.broadcast_to(np.outer([np.inf, -np.inf], np.ones(mesh.layers + 1)), self._bounds.shape)
-        self._start = self._empty.copy()
-        self._means = np.zeros((len(mesh.cells), 3, mesh.layers))
+        self._no_bounds = np.broadcast_to(np.outer([np.inf, -np.inf], np.ones(mesh.layers + 1)), self._bounds.shape)
+        self._bounds_at_start = self._no_bounds.copy()
+
+        self._means = np.zeros((len(mesh.cells), 3, mesh.layers))  # see `_level_means`
+        self._bottom_and_top_means = self._means[:, :2]
         cell, _, layer = self._means.strides
         shape = len(mesh.cells), 1, mesh.corners, 2, mesh.layers
-        self._cell_means = as_strided(self._means[:, 2], shape, (cell, 0, 0, 0, layer))
+        self._cell_means = as_strided(self._means[:, 2], shape, (cell, 0, 0, 0, layer))  # as a DG1 view
 
     def begin(self, injected: np.ndarray) -> None:
         """Note the field at the start of a step."""
         if not self._as_in_paper:
-            _widen(self._stencil, self._absent, injected, self._empty, self._start)
+            _widen(self._stencil, self._absent, injected, self._no_bounds, self._bounds_at_start)
 
     def limit(self, q: np.ndarray, *, lifting: bool) -> None:
         """Limit `q` in place."""
         connectivity = self._mesh.connectivity
         _level_means(connectivity, self._mesh.geometry.mean, q, self._means)
-        _widen(self._stencil, self._absent, self._cell_means, self._start, self._bounds)
+        _widen(self._stencil, self._absent, self._cell_means, self._bounds_at_start, self._bounds)
         by_level = lifting and self._keeps_levels
-        centres = self._means[:, :2] if by_level else self._cell_means[:, 0, 0]
+        centres = self._bottom_and_top_means if by_level else self._cell_means[:, 0, 0]
         _shrink(connectivity, self._bounds, centres, by_level, q)

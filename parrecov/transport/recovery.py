@@ -32,6 +32,7 @@ def _least_gradient(mesh: Mesh) -> np.ndarray:
 
 @kernel
 def _average(stencil: Stencils, q: np.ndarray, out: np.ndarray) -> None:
+    """out (vertices, components, levels) is the weighted mean of the nodes of the DG1 array `q` that meet there."""
     for vertex in range(len(out)):
         for component in range(out.shape[1]):
             for k in layers(out.shape[-1]):
@@ -52,6 +53,7 @@ def _mend_floor_and_lid(
     q: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Replace the averages in `out` on floor and lid by linear extrapolation, plus `least_gradient` if it has rows."""
     count = q.shape[-1]
     for vertex in range(len(out)):
         for component in range(out.shape[1]):

@@ -1,5 +1,6 @@
 """The recovered-space scheme, qⁿ⁺¹ = P A I (R - P̂R + 1) qⁿ, for several fields at once."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from ..mesh.mesh import Mesh
 from ..spaces.field import Field
 from ..spaces.injection import VelocityAtNodes, inject
 from ..spaces.local import LocalArray, refresh
-from ..spaces.projection import Target, project
+from ..spaces.projection import NO_TARGET, Target, project
 from .lift import Source, lift
 from .limiter import Limiter
 from .mass_flux import Crossings, add_crossings
@@ -30,7 +31,9 @@ _SSPRK3 = np.array([[1, 1, 1 / 6], [1 / 4, 1 / 4, 1 / 6], [2 / 3, 2 / 3, 2 / 3]]
 _HORNER = np.array([[0, 1 / 3, 0], [0, 1 / 2, 0], [0, 1, 1]])
 # The first stage that each form takes in flux form. "last flux" moves mass by the flux of an advected density.
 _FIRST_FLUX_STAGE = {"conservative": 1, "last flux": LAST_STAGE, "advective": LAST_STAGE + 1}
-_NO_NODES, _NO_TENDENCY = np.zeros((0,) * 5), np.zeros((0, 0, 0))
+# What `_sweep` takes in place of None
+_NO_TENDENCY = np.zeros((0, 0, 0))
+_NO_MOTION = Motion(0.0, np.zeros((0, 0)), np.zeros((0, 0)))
 _NO_CROSSINGS = Crossings(np.zeros((0, 0, 0)), np.zeros((0, 0)))
 
 
@@ -54,6 +57,7 @@ class _Rule(NamedTuple):
 
 @part
 def _add_tendency(tendency: np.ndarray, cell: int, dt: float, out: np.ndarray) -> None:
+    """out (corners, 2, layers) += dt × tendency[cell], the same at each corner."""
     for top in range(2):
         for k in layers(tendency.shape[-1]):
             change = dt * tendency[cell, top, k]
@@ -76,7 +80,10 @@ def _sweep(
     crossings: Crossings,
     target: Target,
 ) -> None:
-    """Do `tasks` for the component that pool[slot, index] holds."""
+    """Do `tasks`, which are rows (kind, cell), for the component that pool[slot, index] holds.
+
+    `pool` is (slots, components, corners, 2, layers), and slots[kind, cell] says where a task's result lies.
+    """
     for task in range(len(tasks)):
         kind, cell = tasks[task, 0], tasks[task, 1]
         if kind == LIFT:
@@ -110,32 +117,36 @@ class _Member:
     """A field's components, as they are lifted."""
 
     def __init__(self, transported: Transported) -> None:
-        self.settings, field = transported, transported.field
+        self.settings = transported
+        field = transported.field
         mesh, space = field.mesh, field.space.name
-        self.limiter = Limiter(mesh, space, as_in_paper=transported.limiter == "paper") if transported.limiter else None
-        stages, keep_last = (_SSPRK3, 1.0) if self.limiter else (_HORNER, 0.0)
-        self.rule = _Rule(stages, _FIRST_FLUX_STAGE[transported.form], keep_last)
-        self._velocity = VelocityAtNodes(mesh) if space == "velocity" else None
-        if self._velocity:
+        first_flux_stage = _FIRST_FLUX_STAGE[transported.form]
+        self.limiter: Limiter | None = None
+        if transported.limiter:
+            self.limiter = Limiter(mesh, space, as_in_paper=transported.limiter == "paper")
+            self.rule = _Rule(_SSPRK3, first_flux_stage, keep_last=1.0)
+        else:
+            self.rule = _Rule(_HORNER, first_flux_stage, keep_last=0.0)
+
+        self._velocity: VelocityAtNodes | None = None
+        if space == "velocity":
+            self._velocity = VelocityAtNodes(mesh)
             horizontal = _Recovery.of(mesh, self._velocity.horizontal, has_end_nodes=False)
             vertical = _Recovery.of(mesh, self._velocity.vertical, has_end_nodes=True)
             self._recoveries = [horizontal, vertical]
-            self.sources = [
-                *(
-                    Source(field.faces.sides, True, horizontal.recovered, axis, _NO_NODES)
-                    for axis in mesh.connectivity.axes
-                ),
-                Source(self._velocity.w, False, vertical.recovered, 0, _NO_NODES),
-            ]
+            axes = mesh.connectivity.axes
+            self.sources = [Source.horizontal(field.faces.sides, horizontal.recovered, axis) for axis in axes]
+            self.sources.append(Source.in_columns(self._velocity.w, vertical.recovered))
         elif space == "dg1":
             self._recoveries = []
-            self.sources = [Source(np.zeros((0, 0)), False, np.zeros((0, 0, 0)), 0, field.columns)]
+            self.sources = [Source.in_dg1(field.columns)]
         else:
             scalar = _Recovery.of(mesh, inject(field.space, field.data), has_end_nodes=space == "theta")
             self._recoveries = [scalar]
-            self.sources = [Source(field.columns, False, scalar.recovered, 0, _NO_NODES)]
+            self.sources = [Source.in_columns(field.columns, scalar.recovered)]
 
     def recover(self) -> None:
+        """Compute R of each component, and give the limiter the field at the start of the step."""
         field = self.settings.field
         if self._velocity:
             self._velocity.update(field.faces)
@@ -159,7 +170,7 @@ class RecoveredScheme:
         self._components = [(member, source) for member in self._members for source in member.sources]
         self._schedule = schedule(mesh, whole or any(member.limiter for member in members))
         self._pool = padded_zeros((self._schedule.size, len(self._components), mesh.corners, 2, mesh.layers))
-        self._halos = self._schedule.halos(self._pool[0].size)
+        self._halos = self._schedule.halos(math.prod(self._pool.shape[1:]))
 
     def recover(self) -> None:
         """Compute R of the fields, whose ghosts must be fresh. They must not change until the last `advect`."""
@@ -180,44 +191,61 @@ class RecoveredScheme:
         A scalar in `tendencies` also changes at that rate, which is given at the bottom and top of each owned
         cell, as (columns, 2, layers).
         """
+        motion = Motion(dt, wind.faces.sides, wind.faces.levels)
         for phase in range(len(self._schedule.phases)):
-            self._run(phase, Motion(dt, *wind.faces), targets, crossings or _NO_CROSSINGS, tendencies or {})
+            self._do_tasks(phase, motion, targets, crossings, tendencies or {})
+            self._complete(phase)
 
     def lift(self) -> np.ndarray:
         """J alone, on the owned cells, for a scheme that is `whole`. Collective."""
-        nothing = np.zeros((0, 0))
         self.recover()
-        targets = [Target(0, nothing, nothing)] * len(self._components)
-        self._run(LIFT, Motion(0.0, nothing, nothing), targets, _NO_CROSSINGS, {})
+        self._do_tasks(LIFT, _NO_MOTION, [NO_TARGET] * len(self._components), crossings=None, tendencies={})
+        self._complete(LIFT)
         return self._results(LIFT)[: self.mesh.columns]
 
-    def _run(
+    def _do_tasks(
         self,
         phase: int,
         motion: Motion,
         targets: list[Target],
-        crossings: Crossings,
+        crossings: Crossings | None,
         tendencies: Mapping[Field, np.ndarray],
     ) -> None:
-        tables, tasks, slots = (
-            (self.mesh.connectivity, self.mesh.geometry),
-            self._schedule.phases[phase],
-            self._schedule.slots,
-        )
+        """Do the tasks of `phase` on this rank, one component after another."""
+        tasks = self._schedule.phases[phase]
+        if not len(tasks):
+            return
         for index, ((member, source), target) in enumerate(zip(self._components, targets, strict=True)):
-            tendency = tendencies.get(member.settings.field, _NO_TENDENCY)
-            counted = _NO_CROSSINGS if member.settings.form == "advective" else crossings
-            if len(tasks):
-                _sweep(*tables, tasks, slots, self._pool, index, source, motion, member.rule, tendency, counted, target)
-        if phase < len(self._halos):
-            # The whole overlap gives near cells their bounds too, which saves a second exchange after limiting.
-            exchange([(self._halos[phase], self._pool)])
-            for index, (member, _) in enumerate(self._components):
-                if member.limiter:
-                    member.limiter.limit(self._results(phase)[:, index : index + 1], lifting=phase == LIFT)
+            counts_crossings = member.settings.form != "advective"
+            _sweep(
+                self.mesh.connectivity,
+                self.mesh.geometry,
+                tasks,
+                self._schedule.slots,
+                self._pool,
+                index,
+                source,
+                motion,
+                member.rule,
+                tendencies.get(member.settings.field, _NO_TENDENCY),
+                crossings if counts_crossings and crossings is not None else _NO_CROSSINGS,
+                target,
+            )
+
+    def _complete(self, phase: int) -> None:
+        """Exchange the halo of the results of `phase`, and limit them. The last phase needs neither. Collective."""
+        if phase == len(self._halos):
+            return
+        # The whole overlap gives near cells their bounds too, which saves a second exchange after limiting.
+        exchange([(self._halos[phase], self._pool)])
+        for index, (member, _) in enumerate(self._components):
+            if member.limiter:
+                member.limiter.limit(self._results(phase)[:, index : index + 1], lifting=phase == LIFT)
 
     def _results(self, kind: int) -> np.ndarray:
-        return self._pool[self._schedule.slots[kind, 0] :][: len(self.mesh.cells), ..., : self.mesh.layers]
+        """The results of all tasks of that `kind` as a DG1 view, for a scheme that is `whole`."""
+        first = int(self._schedule.slots[kind, 0])
+        return self._pool[first : first + len(self.mesh.cells), ..., : self.mesh.layers]
 
 
 def lifted(member: Transported) -> np.ndarray:

@@ -60,7 +60,8 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
 
     # From a corner on a wall, a line runs through the cell to an inner corner.
     sides = 2 * np.arange(mesh.dimension) + unit_corners(mesh.dimension).astype(int)
-    inner = node ^ (mesh.walls[by_number][:, sides] << np.arange(mesh.dimension)).sum(axis=2).ravel()
+    is_on_wall = mesh.walls[by_number][:, sides]  # (cells, corners, axes)
+    inner = node ^ (is_on_wall << np.arange(mesh.dimension)).sum(axis=2).ravel()  # the other end of each such axis
     on_wall = np.bincount(vertex, inner != node) > 0
     matrix = mean_over(node)
     if extrapolate:
@@ -74,6 +75,13 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
     if mesh.extruded and not mesh.grid:
         rows = np.repeat(np.arange(len(on_wall)), np.diff(matrix.indptr))
         correction = _linear_correction(mesh, rows, by_number[cells], matrix.data)
-        matrix.data += correction * (extrapolate | ~on_wall[rows])
-    starts, cells, corners = (index.astype(np.uint32) for index in (matrix.indptr, by_number[cells], corners))
-    return Stencils(starts, cells, corners, matrix.data, mesh.share_below)
+        if not extrapolate:
+            correction[on_wall[rows]] = 0
+        matrix.data += correction
+    return Stencils(
+        starts=matrix.indptr.astype(np.uint32),
+        cells=by_number[cells].astype(np.uint32),
+        corners=corners.astype(np.uint32),
+        weights=matrix.data,
+        below=mesh.share_below,
+    )

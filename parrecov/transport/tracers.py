@@ -39,38 +39,55 @@ def shifted(values: np.ndarray) -> np.ndarray:
 
 
 def _rows(mesh: Mesh, space: str) -> Rows:
-    faces = mesh.levels if space == "rho" else np.concatenate([[0], mesh.heights, mesh.levels[-1:]])
-    nodes = mesh.heights if space == "rho" else mesh.levels
-    padded, rows = np.pad(nodes, 1, mode="edge"), np.arange(len(nodes))
+    if space == "rho":
+        nodes, faces = mesh.heights, mesh.levels
+    else:
+        nodes, faces = mesh.levels, np.concatenate([[0], mesh.heights, mesh.levels[-1:]])
+    padded = np.pad(nodes, 1, mode="edge")
     span = padded[2:] - padded[:-2] if len(nodes) > 1 else np.ones(1)
-    return Rows(np.array([faces[:-1] - nodes, faces[1:] - nodes]) / span, 1.0 * np.array([rows > 0, rows < rows[-1]]))
+    rows = np.arange(len(nodes))
+    return Rows(
+        reach=np.array([faces[:-1] - nodes, faces[1:] - nodes]) / span,
+        inside=np.array([rows > 0, rows < rows[-1]], float),
+    )
 
 
 class _Bundle:
     """The tracers of one space, packed so that they share each sweep and each message."""
 
     def __init__(self, fields: list[Field]) -> None:
-        self.fields, mesh, name = fields, fields[0].mesh, fields[0].space.name
-        self._mesh, self._rows = mesh, _rows(mesh, name)
-        count, rows, parts = len(fields), self._rows.reach.shape[1], (1, 2 * mesh.dimension + 2, 2)
-        self._spaces = [function_space(mesh, f"packed_{name}", count * part) for part in parts]
-        self._q = np.zeros((len(mesh.cells), count, rows))
-        self._excess, self._room = (np.zeros((len(mesh.cells), count, part, rows)) for part in parts[1:])
-        self._vertices = np.zeros((len(mesh.vertices), count, 3, rows))
+        self.fields = fields
+        self._mesh = mesh = fields[0].mesh
+        space = fields[0].space.name
+        self._rows = _rows(mesh, space)
+        cells = len(mesh.cells)
+        count = len(fields)
+        _, rows = self._rows.reach.shape
+        faces = 2 * mesh.dimension + 2  # of a cell
+
+        self._q = np.zeros((cells, count, rows))
+        self._excess = np.zeros((cells, count, faces, rows))
+        self._room = np.zeros((cells, count, 2, rows))  # for gains, and for losses
+        self._vertices = np.zeros((len(mesh.vertices), count, 3, rows))  # recovered, least and greatest
         self._monotone = np.zeros((mesh.columns, count, rows))
+        self._q_space = function_space(mesh, f"packed_{space}", count)
+        self._excess_space = function_space(mesh, f"packed_{space}", count * faces)
+        self._room_space = function_space(mesh, f"packed_{space}", count * 2)
 
     def moved(self, flows: Iterable[Flow], count: int) -> list[np.ndarray]:
-        """The first `count` tracers after `flows`, on the owned columns, until the next call."""
-        mesh, tables, q, vertices = self._mesh, self._mesh.connectivity, self._q[:, :count], self._vertices[:, :count]
+        """The first `count` tracers after `flows`, on the owned columns, until the next call. Collective."""
+        mesh, tables = self._mesh, self._mesh.connectivity
+        q = self._q[:, :count]
+        vertices = self._vertices[:, :count]
         for index, field in enumerate(self.fields[:count]):
             q[:, index] = field.columns
         for flow in flows:
-            exchange([(self._spaces[0].halo, self._q)])
+            exchange([(self._q_space.halo, self._q)])
             survey(stencils(mesh, True), stencils(mesh, False), q, vertices)
             find_excess(tables, mesh.geometry.mean, self._rows, flow, q, vertices, self._excess)
-            exchange([(self._spaces[1].near_halo, self._excess)])
+            exchange([(self._excess_space.near_halo, self._excess)])
             find_room(tables, self._rows, flow, q, vertices, self._excess, self._monotone, self._room)
-            exchange([(self._spaces[2].near_halo, self._room)])
+            exchange([(self._room_space.near_halo, self._room)])
             correct(tables, flow, self._excess, self._monotone, self._room, q)
         return list(q[: mesh.columns].swapaxes(0, 1))
 
@@ -83,7 +100,8 @@ class Tracers:
 
     def __init__(self, rho: Field) -> None:
         self.fields: dict[str, Field] = {}
-        self._rho, self._mesh = rho, rho.mesh
+        self._rho = rho
+        self._mesh = rho.mesh
         self._bundles: dict[str, _Bundle] = {}
         self.flux: Crossings | None = None  # None while there are no tracers
 
@@ -95,12 +113,16 @@ class Tracers:
         mesh, count = self._mesh, len(self.fields) + 1
         require_memory(mesh.comm, count * mesh.cell_count * (100 + 16 * mesh.dimension), f"{count} tracers")
         self.fields[name] = field = Field(mesh, space, function, at_nodes=True)
-        sides = mesh.columns, 2 * mesh.dimension, mesh.layers
-        self.flux = self.flux or Crossings(np.zeros(sides), np.zeros((mesh.columns, mesh.layers + 1)))
+        if self.flux is None:
+            self.flux = Crossings(
+                outward=np.zeros((mesh.columns, 2 * mesh.dimension, mesh.layers)),
+                upward=np.zeros((mesh.columns, mesh.layers + 1)),
+            )
         self._bundles.clear()
         return field
 
     def _masses(self, rho: LocalArray) -> np.ndarray:
+        """Of the owned cells, in kg; shape (columns, layers)."""
         return rho.owned_columns * volume_weights(self._mesh, "rho")
 
     def begin(self) -> None:
@@ -133,17 +155,23 @@ class Tracers:
     def _flows(self, space: str, rho: LocalArray) -> Iterator[Flow]:
         """`flux` in equal parts, none of which empties a cell."""
         assert self.flux
-        arrays = [self.flux.outward, self.flux.upward, self._before, self._masses(rho)]
-        parts = self._subcycles(*arrays)
-        outward, upward, before, after = arrays if space == "rho" else map(shifted, arrays)
+        outward, upward = self.flux
+        before = self._before
+        after = self._masses(rho)
+        parts = self._subcycles(outward, upward, before, after)
+        if space == "theta":
+            outward, upward, before, after = map(shifted, (outward, upward, before, after))
         if parts > 1:
             outward, upward = outward / parts, upward / parts
         between = (before + (after - before) * (part / parts) for part in range(1, parts))
         inverses = (1 / mass for mass in itertools.chain([before], between, [after]))
-        return (Flow(outward, upward, *pair) for pair in itertools.pairwise(inverses))
+        return (Flow(outward, upward, at_start, at_end) for at_start, at_end in itertools.pairwise(inverses))
 
     def _subcycles(self, outward: np.ndarray, upward: np.ndarray, before: np.ndarray, after: np.ndarray) -> int:
-        """A shifted cell's outflow is at most the mean of its two layers', so the layers decide for both spaces."""
+        """Into how many parts the step must be split, on all ranks.
+
+        A shifted cell's outflow is at most the mean of its two layers', so the layers decide for both spaces.
+        """
         outflow = np.maximum(outward, 0).sum(axis=1) + np.maximum(upward[:, 1:], 0) - np.minimum(upward[:, :-1], 0)
         least = np.minimum(before, after)
         share = float((outflow / least).max()) if least.min() > 0 and math.isfinite(outflow.sum()) else math.inf
@@ -156,7 +184,8 @@ class Tracers:
         """The range of each tracer, and its mass ∫ρq."""
         if not self.fields:
             return {}
-        masses = {"rho": (layers := self._masses(self._rho)), "theta": shifted(layers)}
+        in_layers = self._masses(self._rho)
+        masses = {"rho": in_layers, "theta": shifted(in_layers)}
         totals = np.array([np.sum(masses[field.space.name].ravel() * field.owned) for field in self.fields.values()])
         self._mesh.comm.Allreduce(MPI.IN_PLACE, totals, MPI.SUM)
         measures = ranges(self._mesh.comm, {name: field.owned for name, field in self.fields.items()})

@@ -66,10 +66,15 @@ class Transport:
         elif courant_limit != math.inf:
             require_positive("courant_limit", courant_limit)
 
-        # The field, its wind and its projection, and for a limiter three DG1 arrays
-        self.bytes = field.mesh.cell_count * (100 + 48 * field.mesh.corners * bool(limiter)) * field.space.components
+        bytes_per_cell = 100  # the field, its wind and its projection
+        if limiter:
+            bytes_per_cell += 48 * field.mesh.corners  # three DG1 arrays
+        self.bytes = field.mesh.cell_count * bytes_per_cell * field.space.components
         require_memory(field.mesh.comm, self.bytes, f"the transport of a {field}")
-        self.field, self.wind, self.courant_limit, self.courant = field, wind, courant_limit, 0.0
+        self.field = field
+        self.wind = wind
+        self.courant_limit = courant_limit
+        self.courant = 0.0
         self.parameters: dict[str, Any] = {
             "space": space,
             "form": form,
@@ -105,7 +110,7 @@ class Transport:
                 "a tracer needs a density to carry it: a positive field in the space 'rho', "
                 "transported with form='conservative'."
             )
-        tracer = self._tracers.add(name, function, space, [])
+        tracer = self._tracers.add(name, function, space, taken=[])
         self.parameters["tracers"] = {name: field.space.name for name, field in self.tracers.items()}
         return tracer
 
@@ -121,8 +126,9 @@ class Transport:
         """Raise the InputError, if any, with which `step(dt)` would begin."""
         self._parts_needed(Fraction(str(dt)) / self._parts)
 
-    def _subcycle(self, dt: Fraction, parts: int) -> None:
-        dt /= parts
+    def _subcycle(self, interval: Fraction, parts: int) -> None:
+        """Advance by `interval` in so many equal `parts`, and split further any for which the wind is too fast."""
+        dt = interval / parts
         for _ in range(parts):
             fluxes, courant, needed = self._parts_needed(dt)
             if needed > 1:
@@ -130,7 +136,8 @@ class Transport:
                 continue
             with timers("transport"):
                 self._advance(fluxes, float(dt))
-            self._time, self.courant = self._time + dt, courant
+            self._time += dt
+            self.courant = courant
 
     def _parts_needed(self, dt: Fraction) -> tuple[LocalArray, float, int]:
         """The wind and Courant number of a subcycle of `dt`, and into how many it must be split."""
@@ -148,7 +155,7 @@ class Transport:
         return fluxes, courant, needed
 
     def _advance(self, fluxes: LocalArray, dt: float) -> None:
-        """q ← P A J q."""
+        """q ← P A J q. The scheme gives a limited field whole, and of any other only the change."""
         field = self.field
         self._tracers.begin()
         refresh(field)

@@ -1,7 +1,7 @@
 """A given wind, as the fluxes through the faces of a mesh."""
 
 import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,15 @@ _LEAK = 1e-9  # Flow through a wall up to this share of the greatest speed is ro
 _EDGE_LEAK, _GROUND_LEAK = 0.05, 0.25
 
 
+class WindAt(NamedTuple):
+    """A wind at one time."""
+
+    fluxes: LocalArray  # in m³/s, with fresh ghosts
+    courant_rate: float  # the Courant number of a step of 1 s
+
+
 def _takes_time(function: Any, coordinates: int) -> bool:
+    """Whether `function` takes the time, after so many coordinates."""
     if not callable(function) or not accepts(function, coordinates + 1):
         return False
     if not accepts(function, coordinates):
@@ -40,7 +48,7 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
 
 def _ground_slopes(mesh: Mesh, xi: np.ndarray) -> np.ndarray:
     """∇h at the points `xi` of the owned cells; shape (columns, n, components)."""
-    tangents = jacobians(mesh.coordinates[: mesh.columns], xi)[0]
+    tangents = jacobians(mesh.coordinates[: mesh.columns], xi).tangents
     rises = [contract(shape_functions(xi, axis), mesh.ground[: mesh.columns, :, None]) for axis in range(xi.shape[1])]
     gradients = np.linalg.solve(contract(tangents, tangents.swapaxes(2, 3)), tangents)
     return contract(np.stack(rises, axis=3), gradients)[:, :, 0]
@@ -65,12 +73,14 @@ class Wind:
         self._walls = owned_walls(mesh)
         self._time: float | None = None
         steepest = mesh.comm.allreduce(float(np.abs(_ground_slopes(mesh, unit_corners(mesh.dimension))).max()), MPI.MAX)
-        self._leaks = _EDGE_LEAK if mesh.is_unstructured else _LEAK, max(_GROUND_LEAK * steepest, _LEAK)
+        self._allowed_side_leak = _EDGE_LEAK if mesh.is_unstructured else _LEAK
+        self._allowed_level_leak = max(_GROUND_LEAK * steepest, _LEAK)
 
         # Each owned facet is seen from the cell behind it, which is the same on any partition.
         facets = np.arange(len(mesh.facets))[mesh.facets.owned]
         self._cells = mesh.connectivity.facet_cells[facets, 0]
         matches = mesh.connectivity.facets[self._cells] == facets[:, None]
+        # A periodic cell may have one facet on both of its sides. Then the side that it points out of wins.
         self._sides = np.argmax(matches * (2 + mesh.connectivity.outward[self._cells]), axis=1)
         self._normals = mesh.geometry.normals[self._cells, self._sides]
         if isinstance(velocity, Field):
@@ -90,9 +100,18 @@ class Wind:
         xi = np.array([np.insert(along, axis, end, axis=1) for axis in axes for end in (0, 1)])
         return self.mesh.positions(xi[self._sides], heights, self._cells)
 
+    def _when(self, time: float) -> str:
+        """For messages."""
+        return f" at t = {time:g} s" if self._has_time else ""
+
     def _sample(self, points: tuple[np.ndarray, ...], time: float, what: str, components: int = 0) -> list[np.ndarray]:
+        """Each component of the user's function at `points`. `what` names it in messages."""
         function = (lambda *position: self._function(*position, time)) if self._has_time else self._function
-        return sample(self.mesh, function, points, what + f" at t = {time:g} s" * self._has_time, components)
+        return sample(self.mesh, function, points, what + self._when(time), components)
+
+    def _psi(self, points: tuple[np.ndarray, ...], time: float) -> np.ndarray:
+        (psi,) = self._sample(points, time, "the stream function")
+        return psi
 
     def _copy_field(self, time: float) -> None:
         refresh(self._function)
@@ -102,18 +121,21 @@ class Wind:
         """Integrals over the faces, by two Gauss points along each direction of one."""
         mesh, thickness = self.mesh, np.diff(self.mesh.levels)
         along, shares = gauss_rule(2, mesh.dimension - 1)
-        heights = mesh.levels[:-1] + gauss_rule(2 if mesh.extruded else 1)[0] * thickness
+        within_layer, _ = gauss_rule(2 if mesh.extruded else 1)
+        heights = mesh.levels[:-1] + within_layer * thickness
         on_sides = self._on_facets(along, heights)
         side_weights = np.multiply.outer(shares, mesh.widening(heights) * thickness / len(heights))
         if mesh.has_terrain:  # `normals` has the squeeze of the middle of a side.
-            depth = mesh.levels[-1] - self._on_facets(along, np.zeros((1, 1)))[-1]
+            *_, ground = self._on_facets(along, np.zeros((1, 1)))
+            depth = mesh.levels[-1] - ground
             side_weights = side_weights * depth / depth.mean(axis=1, keepdims=True)
         normals = [part * side_weights for part in mesh.local_components(self._normals[:, None, None, None], on_sides)]
 
         xi, weights = gauss_rule(2, mesh.dimension)
         on_levels = mesh.positions(xi, mesh.levels) if mesh.extruded else ()
-        areas = (weights * jacobians(mesh.coordinates[: mesh.columns], xi)[1])[..., None]
-        slopes, components = np.moveaxis(_ground_slopes(mesh, xi), 2, 0)[..., None], len(mesh.coordinate_names)
+        areas = (weights * jacobians(mesh.coordinates[: mesh.columns], xi).area_element)[..., None]
+        slopes = np.moveaxis(_ground_slopes(mesh, xi), 2, 0)[..., None]
+        components = len(mesh.coordinate_names)
         side_flux, level_flux = self._fluxes.faces
 
         def fill(time: float) -> None:
@@ -130,15 +152,15 @@ class Wind:
 
     def _prepare_stream_function(self) -> None:
         """Differences of ψ between the ends of each face."""
-        mesh, what = self.mesh, "the stream function"
+        mesh = self.mesh
         side_flux, level_flux = self._fluxes.faces
         corners = mesh.positions(unit_corners(mesh.dimension), mesh.levels if mesh.dimension == 1 else mesh.heights)
         if mesh.dimension == 1:
             ends = self._on_facets(unit_corners(0), mesh.levels)
 
             def fill(time: float) -> None:
-                side_flux[mesh.facets.owned] = -np.diff(self._sample(ends, time, what)[0][:, 0])
-                (psi,) = self._sample(corners, time, what)
+                side_flux[mesh.facets.owned] = -np.diff(self._psi(ends, time)[:, 0])
+                psi = self._psi(corners, time)
                 level_flux[: mesh.columns] = psi[:, 1] - psi[:, 0]
                 self._require_periodic(-np.diff(psi))
         elif mesh.has_terrain:
@@ -150,10 +172,10 @@ class Wind:
             factor = np.outer(np.sign(np.sum((second - first) * rightwards, axis=1)), np.diff(mesh.levels))
 
             def fill(time: float) -> None:
-                (psi,) = self._sample(ends, time, what)
+                psi = self._psi(ends, time)
                 side_flux[mesh.facets.owned] = factor * (psi[:, 1] - psi[:, 0])
                 if mesh.grid:
-                    by_side = np.diff(self._sample(corners, time, what)[0][:, side_corners(2)], axis=2)[:, :, 0]
+                    by_side = np.diff(self._psi(corners, time)[:, side_corners(2)], axis=2)[:, :, 0]
                     self._require_periodic(by_side * np.outer([-1, -1, 1, 1], np.diff(mesh.levels)))
 
         self._fill = fill
@@ -163,35 +185,42 @@ class Wind:
         mesh = self.mesh
         refresh(self._fluxes)
         gap = by_side - self._fluxes.faces.sides[mesh.connectivity.facets[: mesh.columns]]
-        greatest = np.array([np.abs(gap).max(), np.abs(by_side).max(), np.abs(self._fluxes.owned).max()])
-        mesh.comm.Allreduce(MPI.IN_PLACE, greatest, MPI.MAX)
-        if greatest[0] > _LEAK * greatest.max():
+        largest_gap, *largest_fluxes = self._greatest(np.abs(gap), np.abs(by_side), np.abs(self._fluxes.owned))
+        if largest_gap > _LEAK * max(largest_fluxes):
             raise InputError("the stream function differs between the ends of a periodic mesh. Mend it, or add walls.")
 
-    def _close_walls(self, time: float) -> None:
-        fluxes = self._fluxes
-        speeds = np.abs(normal_speeds(self.mesh, fluxes.owned))
-        leaks, on_side = speeds[self._walls], self._walls < len(self._cells) * self.mesh.layers
-        greatest = np.array([part.max(initial=0) for part in (speeds, leaks[on_side], leaks[~on_side])])
+    def _greatest(self, *magnitudes: np.ndarray) -> list[float]:
+        """The greatest value of each array over all ranks, in one reduction."""
+        greatest = np.array([values.max(initial=0) for values in magnitudes])
         self.mesh.comm.Allreduce(MPI.IN_PLACE, greatest, MPI.MAX)
-        for leak, allowed, where in zip(
-            greatest[1:], self._leaks, ("a side wall", "the floor or the lid"), strict=True
-        ):
-            if leak > allowed * greatest[0]:
-                when = f" at t = {time:g} s" * self._has_time
-                raise InputError(f"the wind blows through {where} at {leak:.3g} m/s{when}. Make it blow along there.")
-        fluxes.owned[self._walls] = 0
+        return greatest.tolist()
 
-    def at(self, time: float) -> tuple[LocalArray, float]:
-        """The fluxes at `time`, ghosts included, and the Courant number of a step of 1 s."""
+    def _close_walls(self, time: float) -> None:
+        """Set the fluxes through walls to zero, or refuse the wind if they are too large for that."""
+        speeds = np.abs(normal_speeds(self.mesh, self._fluxes.owned))
+        leaks = speeds[self._walls]
+        is_side = self._walls < len(self._cells) * self.mesh.layers
+        fastest, side_leak, level_leak = self._greatest(speeds, leaks[is_side], leaks[~is_side])
+        for where, leak, allowed in (
+            ("a side wall", side_leak, self._allowed_side_leak),
+            ("the floor or the lid", level_leak, self._allowed_level_leak),
+        ):
+            if leak > allowed * fastest:
+                when = self._when(time)
+                raise InputError(f"the wind blows through {where} at {leak:.3g} m/s{when}. Make it blow along there.")
+        self._fluxes.owned[self._walls] = 0
+
+    def at(self, time: float) -> WindAt:
+        """The fluxes at `time`, which the next call overwrites, and the Courant number of a step of 1 s."""
         moment = time if self._has_time else 0.0
         if moment != self._time or isinstance(self._function, Field):
-            self._time = None
+            self._time = None  # in case the wind is refused, with the fluxes half written
             self._fill(time)
             self._close_walls(time)
             refresh(self._fluxes)
-            self._time, self._rate = moment, courant_rates(self._fluxes).total
-        return self._fluxes, self._rate
+            self._rate = courant_rates(self._fluxes).total
+            self._time = moment
+        return WindAt(self._fluxes, self._rate)
 
     def __repr__(self) -> str:
         return f"{'changing' if self._has_time else 'steady'} wind on a {self.mesh}"
