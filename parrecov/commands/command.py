@@ -5,6 +5,7 @@ import json
 import runpy
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 from ..runtime.launcher import launcher_rank
 from ..version import FORMAT_VERSION, SNAPSHOTS, __version__
@@ -24,21 +25,27 @@ def _cases() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
 
 
+def _headline(text: str) -> str:
+    """The first line of `text`, up to any colon, as a sentence."""
+    first_line, _, _ = text.partition("\n")
+    subject, _, _ = first_line.partition(":")
+    return subject.rstrip(".") + "."
+
+
 def _usage() -> str:
     cases = {name: ast.get_docstring(ast.parse(path.read_bytes())) or name for name, path in _cases().items()}
-    lines = [
-        f"  {name:<16}{text.splitlines()[0].partition(':')[0].rstrip('.')}." for name, text in (cases | _TOOLS).items()
-    ]
+    lines = [f"  {name:<16}{_headline(text)}" for name, text in (cases | _TOOLS).items()]
     return "\n".join(["usage: [mpiexec -n N] parrecov COMMAND [--help]", "", *lines])
 
 
-def _plot(folder: Path) -> str:
+def _plot(folder: Path) -> str | None:
     """Draw what `folder` holds. Returns what is wrong, if anything."""
     import h5py
 
     from ..pictures import plot
 
-    snapshots, series = sorted(folder.glob(SNAPSHOTS)), folder / "timeseries.csv"
+    snapshots = sorted(folder.glob(SNAPSHOTS))
+    series = folder / "timeseries.csv"
     if not snapshots and not series.exists():
         return f"'{folder}' holds no snapshots and no time series. Name the --output folder of a run."
     pictures = folder / "plots"  # The run never writes here, so a running job is undisturbed.
@@ -49,32 +56,45 @@ def _plot(folder: Path) -> str:
                     return f"'{snapshot}' has the newer format version {version}. Upgrade parrecov."
         pictures.mkdir(exist_ok=True)
         if series.exists():
-            plot.draw_series(figure := plot.new_figure(), series)
+            figure = plot.new_figure()
+            plot.draw_series(figure, series)
             plot.save(figure, pictures / "timeseries.png")
         if snapshots:
-            plot.draw_snapshot(figure := plot.new_figure(), snapshots[-1])
+            figure = plot.new_figure()
+            plot.draw_snapshot(figure, snapshots[-1])
             plot.save(figure, pictures / "latest.png")
             plot.animate(snapshots, pictures / "animation.gif")
     except (OSError, KeyError, ValueError) as error:
         return f"cannot draw '{folder}': {error}. Check that its files are whole, and that you may write to it."
     print(f"pictures are in {pictures}")
-    return ""
+    return None
 
 
-def _scaling(folders: list[Path]) -> str:
+class _TimedRun(NamedTuple):
+    ranks: int
+    cells: int
+    seconds_per_step: float
+
+    @property
+    def cost(self) -> float:
+        """In seconds of one rank, for a step of one cell."""
+        return self.ranks * self.seconds_per_step / self.cells
+
+
+def _scaling(folders: list[Path]) -> str | None:
     """Print the table. Returns what is wrong, if anything."""
     runs = []
     for folder in folders:
         try:
             summary = json.loads((folder / "summary.json").read_text())
-            runs.append((summary["ranks"], summary["cells"], float(summary["seconds_per_step"])))
+            runs.append(_TimedRun(summary["ranks"], summary["cells"], float(summary["seconds_per_step"])))
         except (OSError, KeyError, TypeError, ValueError):
             return f"'{folder}' holds no timed run. Name the --output folders of finished runs."
-    costs = [ranks * seconds / cells for ranks, cells, seconds in sorted(runs)]
+    smallest = min(runs)
     print("ranks,cells,seconds_per_step,efficiency,format_version")
-    for (ranks, cells, seconds), cost in zip(sorted(runs), costs, strict=True):
-        print(f"{ranks},{cells},{seconds:.4g},{costs[0] / cost:.2f},{FORMAT_VERSION}")
-    return ""
+    for run in sorted(runs):
+        print(f"{run.ranks},{run.cells},{run.seconds_per_step:.4g},{smallest.cost / run.cost:.2f},{FORMAT_VERSION}")
+    return None
 
 
 def main() -> int:
@@ -86,7 +106,7 @@ def main() -> int:
         return 0
     if launcher_rank() > 0:  # All else is work for one process.
         return 0
-    fault = ""
+    fault = None
     if name == "--version":
         print(f"parrecov {__version__}")
     elif {name, *arguments} & {"-h", "--help"}:
@@ -101,4 +121,5 @@ def main() -> int:
         fault = f"'{' '.join(sys.argv[1:])}' is no command of parrecov.\n{_usage()}"
     if fault:
         print(f"error: {fault}", file=sys.stderr)
-    return 2 * bool(fault)
+        return 2
+    return 0

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from typing import NamedTuple
 
 from ..runtime.launcher import launched_ranks
 from ..version import __version__
@@ -11,23 +12,31 @@ from ..version import __version__
 _TIME_LIMIT = 60  # s for one probe
 _MPI_FIX = "Build petsc4py and mpi4py with one MPI: see docs/clusters.md, or run 'make setup' in a checkout."
 _NUMPY_FIX = "If the system's petsc4py is used, numpy must keep the system's version: see docs/clusters.md."
-# How to import each library without starting MPI, what to report of it, and the fix if that fails.
+_LIST_MPI = "from parrecov.runtime.launcher import loaded_mpi_libraries as f; print(*f(), sep='\\n')"
+
+
+class _Library(NamedTuple):
+    statement: str  # which imports it as `m`, without starting MPI
+    details: str  # the expressions to print
+    fix: str  # if that fails
+
+
 _LIBRARIES = {
-    "numpy": ("import numpy as m", "m.__version__", "pip install numpy"),
-    "scipy": ("import scipy as m, scipy.sparse", "m.__version__", "pip install scipy"),
-    "numba": ("import numba as m", "m.__version__", "pip install --upgrade numba"),
-    "matplotlib": ("import matplotlib as m", "m.__version__", "pip install matplotlib"),
-    "mpi4py": (
+    "numpy": _Library("import numpy as m", "m.__version__", "pip install numpy"),
+    "scipy": _Library("import scipy as m, scipy.sparse", "m.__version__", "pip install scipy"),
+    "numba": _Library("import numba as m", "m.__version__", "pip install --upgrade numba"),
+    "matplotlib": _Library("import matplotlib as m", "m.__version__", "pip install matplotlib"),
+    "mpi4py": _Library(
         "import mpi4py as m; m.rc(initialize=False); from mpi4py import MPI",
         "m.__version__, 'with', ' '.join(MPI.Get_library_version().replace(chr(0), '').split(',')[0].split()[:3])",
         _MPI_FIX,
     ),
-    "petsc4py": (
+    "petsc4py": _Library(
         "import petsc4py as m, petsc4py.lib; PETSc = m.lib.ImportPETSc()",
         "m.__version__, 'with PETSc %d.%d.%d' % PETSc.Sys.getVersion()",
         f"Load your site's PETSc, or set PETSC_DIR (Debian's is under /usr/lib/petscdir). {_NUMPY_FIX}",
     ),
-    "h5py": (
+    "h5py": _Library(
         "import os; os.environ['H5PY_ALWAYS_USE_MPI'] = '1'; import h5py as m",
         "m.__version__, 'with', 'parallel' if m.get_config().mpi else 'serial', 'HDF5', m.version.hdf5_version",
         f"pip install h5py. {_NUMPY_FIX}",
@@ -84,29 +93,22 @@ def examine() -> int:
             print(f"{'':<6}{'fix':<15}{fix}")
 
     print(f"parrecov {__version__}, Python {sys.version.split()[0]} at {sys.executable}")
-    mpi = {}
-    for name, (statement, details, fix) in _LIBRARIES.items():
-        listing = "from parrecov.runtime.launcher import loaded_mpi_libraries as f; print(*f(), sep='\\n')"
-        is_sound, text = _probe([sys.executable, "-c", f"{statement}; print({details}); {listing}"])
-        text, *mpi[name] = text.splitlines()
-        report(name, is_sound, ", using ".join([text, *mpi[name]]), fix)
+    mpi = {}  # the MPI libraries that each library loads
+    for name, library in _LIBRARIES.items():
+        is_sound, text = _probe([sys.executable, "-c", f"{library.statement}; print({library.details}); {_LIST_MPI}"])
+        details, *mpi[name] = text.splitlines()
+        report(name, is_sound, ", using ".join([details, *mpi[name]]), library.fix)
     if not faults and (libraries := {*mpi["mpi4py"], *mpi["petsc4py"]}):
         shared = mpi["mpi4py"] == mpi["petsc4py"] and len(libraries) == 1
         report("one MPI", shared, "PETSc and mpi4py " + ("share it" if shared else "do not share one"), _MPI_FIX)
     launcher = shutil.which("mpiexec")
     report("mpiexec", bool(launcher), launcher or "not on PATH", "Load the module of the MPI that mpi4py uses.")
     if launcher and not faults:
-        command = [
-            launcher,
-            "-n",
-            "2",
-            sys.executable,
-            "-c",
-            "from parrecov.commands import doctor; doctor._check_halos()",
-        ]
+        script = "from parrecov.commands import doctor; doctor._check_halos()"
+        command = [launcher, "-n", "2", sys.executable, "-c", script]
         fix = "Put the mpiexec of mpi4py's MPI first on PATH. Open MPI may need OMPI_MCA_rmaps_base_oversubscribe=1"
         if os.geteuid() == 0:
             fix += ", and as root OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
         report("halo exchange", *_probe(command), f"{fix}.")
     print(f"{len(faults)} fault(s)" if faults else "All is well. Serial and parallel HDF5 serve alike.")
-    return int(bool(faults))
+    return 1 if faults else 0

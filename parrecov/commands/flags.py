@@ -38,11 +38,13 @@ def count(text: str) -> int:
 
 def walltime(text: str) -> float:
     """An argparse type: seconds, from any of Slurm's ways to write a time limit."""
-    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text)
-    parts = [int(part) for part in match[2].split(":")] if match else []
-    days = int(match[1]) if match and match[1] else 0
-    units = (3600, 60, 1) if (match and match[1]) or len(parts) == 3 else (60, 1)
-    if not (seconds := 86400 * days + sum(part * unit for part, unit in zip(parts, units, strict=False))):
+    seconds = 0
+    if match := re.fullmatch(r"(?:(?P<days>\d+)-)?(?P<clock>\d+(?::\d+){0,2})", text):
+        parts = [int(part) for part in match["clock"].split(":")]
+        starts_with_hours = match["days"] is not None or len(parts) == 3
+        units = (3600, 60, 1) if starts_with_hours else (60, 1)
+        seconds = 86400 * int(match["days"] or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
+    if seconds == 0:
         raise argparse.ArgumentTypeError(
             f"must be a time above zero, as MM, MM:SS, HH:MM:SS, D-HH, D-HH:MM or D-HH:MM:SS, not '{text}'"
         )
@@ -75,7 +77,7 @@ class Parser(argparse.ArgumentParser):
             add("--walltime", type=walltime, metavar="TIME", help=limit + " (default: no limit)")
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
-        arguments = split_arguments(sys.argv[1:] if args is None else list(args))[1]
+        arguments = split_arguments(sys.argv[1:] if args is None else list(args)).others
         flags, unknown = self.parse_known_args(arguments, namespace)
         if unknown:
             known = [name for action in self._actions for name in action.option_strings]
@@ -125,7 +127,11 @@ class CaseParser(Parser):
         euler: bool = True,
     ) -> None:
         super().__init__(description)
-        self._width, self._height, self._dx, self._dz, self._dt = width, height, dx, dz or dx, dt
+        self._width = width
+        self._height = height
+        self._dx = dx
+        self._dz = dz or dx
+        self._dt = dt
         add = self.add_argument
         size = f"width of a cell, which is {dz / dx:g} times as high" if dz else "width and height of a cell"
         add("--dx", type=positive, metavar="METRES", help=f"{size} (default: {dx:g} m)")
@@ -153,14 +159,17 @@ class CaseParser(Parser):
             add("--paper-iteration", action="store_true", default=argparse.SUPPRESS, help=paper)
 
     def _cells(self, flags: argparse.Namespace) -> tuple[int, int]:
+        """nx and nz. With --mesh, nx is not used."""
         if flags.nx or flags.nz:
             if flags.dx or not (flags.nz and (flags.nx or flags.mesh)):
                 self.error("give either --dx, or both --nx and --nz")
             return flags.nx or 1, flags.nz
         dx = flags.dx or self._dx
-        ratios = [min(length / dx, 1e18) for length in (self._width, self._height * self._dx / self._dz)]
-        nx, nz = (max(round(ratio), 1) for ratio in ratios)
-        if not (math.isclose(ratios[0], nx) and math.isclose(ratios[1], nz)):
+        columns = min(self._width / dx, 1e18)
+        layers = min(self._height * self._dx / self._dz / dx, 1e18)
+        nx = max(round(columns), 1)
+        nz = max(round(layers), 1)
+        if not (math.isclose(columns, nx) and math.isclose(layers, nz)):
             self.error(
                 f"--dx {dx:g} does not divide the domain of {self._width:g} m by {self._height:g} m. "
                 f"Choose a size that does, or give --nx {nx} --nz {nz}"
@@ -168,9 +177,10 @@ class CaseParser(Parser):
         return nx, nz
 
     def _step(self, flags: argparse.Namespace, dx: float, nz: int) -> float:
+        """--dt, or else the case's own step, scaled to cells that are `dx` wide in `nz` layers."""
         refinement = min(dx / self._dx, self._height / nz / self._dz)
         usual = self._dt if math.isclose(refinement, 1) else _round_step(self._dt * refinement)
-        return flags.dt or usual * (10 if flags.cfl else 1)
+        return flags.dt or (10 * usual if flags.cfl else usual)
 
     def _read_mesh(self, flags: argparse.Namespace, nz: int, **options: Any) -> Mesh:
         """The default step is known only now, from the file's narrowest cell."""
@@ -181,10 +191,12 @@ class CaseParser(Parser):
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
         flags = super().parse_args(args, namespace)
-        flags.ny, flags.mesh = getattr(flags, "ny", None), getattr(flags, "mesh", None)
+        flags.ny = getattr(flags, "ny", None)
+        flags.mesh = getattr(flags, "mesh", None)
         if flags.mesh is not None and (flags.nx or flags.ny):
             self.error("--mesh gives the columns, so leave out --nx and --ny")
-        (nx, nz), width, height = self._cells(flags), self._width, self._height
+        nx, nz = self._cells(flags)
+        width, height = self._width, self._height
         if flags.mesh is not None:
             flags.make_mesh = functools.partial(self._read_mesh, flags, nz)
         elif flags.ny:

@@ -11,7 +11,7 @@ import numpy as np
 from ..runtime.errors import InputError, RunError, on_first_rank
 from ..spaces.local import LocalArray
 from ..version import CHECKPOINTS, FORMAT_VERSION, __version__
-from .checksums import checksum, fingerprint
+from .checksums import Fingerprint, checksum, fingerprint
 from .folder import RunFolder, writing
 from .hdf5 import Distributed, read_rows, set_attributes, write_file
 
@@ -29,6 +29,12 @@ def require_known_format(version: int, path: Path) -> None:
         )
 
 
+def _in_words(parameter: Any) -> Any:
+    if parameter is None:
+        return "absent"
+    return "present" if isinstance(parameter, dict) else parameter
+
+
 def require_same_run(before: dict[str, Any], now: dict[str, Any], path: Path, within: str = "") -> None:
     """Refuse to continue the run in `path`, whose parameters were `before`, if it is another one."""
     for name in before | now:
@@ -36,14 +42,14 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any], path: Path, wi
         if isinstance(old, dict) and isinstance(new, dict):
             require_same_run(old, new, path, f"{within}{name}.")
         elif old != new and within + name not in MAY_CHANGE:
-            old, new = ("present" if isinstance(v, dict) else "absent" if v is None else v for v in (old, new))
             raise InputError(
-                f"cannot resume: {within}{name} is {new} now, but {old} in '{path}'. "
+                f"cannot resume: {within}{name} is {_in_words(new)} now, but {_in_words(old)} in '{path}'. "
                 "Use that run's settings, or another --output."
             )
 
 
 def _datasets(arrays: Mapping[str, LocalArray]) -> list[Distributed]:
+    """A dataset for each scalar and two for a velocity, as views of the arrays."""
     datasets = []
     for name, array in arrays.items():
         parts = [".sides", ".levels"] if array.space.name == "velocity" else [""]
@@ -65,7 +71,8 @@ class Checkpoints:
         givens: Mapping[str, LocalArray],
         parameters: dict[str, Any],
     ) -> None:
-        self._folder, self._comm = folder, folder.comm
+        self._folder = folder
+        self._comm = folder.comm
         self._parameters = json.loads(json.dumps(parameters))
         self._datasets = _datasets(state)
         defining = _datasets({**state, **givens})
@@ -75,7 +82,7 @@ class Checkpoints:
     def write(self, step: int, record: dict[str, Any]) -> None:
         """Save the state with the JSON `record`, then remove all older checkpoints but one."""
         for dataset in self._datasets:
-            if self._comm.allreduce(not np.isfinite(dataset.rows[dataset.points.owned]).all()):
+            if self._comm.allreduce(not np.isfinite(dataset.owned_rows).all()):
                 raise RunError(f"{dataset.name} is not finite at step {step}, so no checkpoint was written.")
         checksums = [checksum(self._comm, dataset) for dataset in self._datasets]
 
@@ -88,7 +95,9 @@ class Checkpoints:
 
         name = f"checkpoints/step_{step:09d}.h5"
         write_file(self._folder, name, self._datasets, describe)
-        kept, self._previous = (self._previous, self._folder.path / name), self._folder.path / name
+        newest = self._folder.path / name
+        kept = self._previous, newest
+        self._previous = newest
 
         def prune() -> None:
             for path in self._folder.path.glob(CHECKPOINTS):
@@ -110,8 +119,8 @@ class Checkpoints:
             raise
         except Exception:  # h5py reports damage as almost any exception.
             return None
-        for name, (weighted, size) in self._initial.items():
-            if abs(initial[name][0] - weighted) > 1e-11 * max(size, initial[name][1]):
+        for name, now in self._initial.items():
+            if now.differs_from(Fingerprint(*initial[name])):
                 raise InputError(
                     f"cannot resume: the initial state of {name} differs from that of '{path}', so this is "
                     "another case. Use that run's driver, or another --output."
@@ -119,14 +128,16 @@ class Checkpoints:
         return record | {"parameters": parameters}, checksums
 
     def _load(self, path: Path) -> dict[str, Any] | None:
+        """Read `path` into the state and return its record; None if it is damaged, which may spoil the state."""
         header = on_first_rank(self._comm, lambda: self._read_header(path))
         if header is None:
             return None
-        for dataset, expected in zip(self._datasets, header[1], strict=True):
-            was_read = read_rows(self._comm, path, dataset.name, dataset.points, dataset.rows[dataset.points.owned])
+        record, checksums = header
+        for dataset, expected in zip(self._datasets, checksums, strict=True):
+            was_read = read_rows(self._comm, path, dataset.name, dataset.points, dataset.owned_rows)
             if not was_read or checksum(self._comm, dataset) != expected:
                 return None
-        return header[0]
+        return record
 
     def load_newest(self, warn: Callable[[str], None]) -> dict[str, Any] | None:
         """Load the newest sound checkpoint into the state and return its record; None if there are none."""

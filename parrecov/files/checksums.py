@@ -1,7 +1,7 @@
 """Sums over a distributed array that depend on where each value is, but not on the partition."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,8 @@ def _mix(words: np.ndarray) -> np.ndarray:
 
 def _pieces(dataset: Distributed) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The owned values in flat pieces, each with the mixed global indices of its values."""
-    numbers, rows = dataset.points.numbers[dataset.points.owned], dataset.rows[dataset.points.owned]
+    numbers = dataset.points.numbers[dataset.points.owned]
+    rows = dataset.owned_rows
     length = int(np.prod(rows.shape[1:]))
     stride = max(_VALUES_AT_ONCE // length, 1)
     for first in range(0, len(numbers), stride):
@@ -34,10 +35,20 @@ def checksum(comm: Any, dataset: Distributed) -> int:
     return comm.allreduce(total) % 2**64
 
 
-def fingerprint(comm: Any, dataset: Distributed) -> list[float]:
-    """A randomly weighted sum, and the sum of magnitudes: equal to round-off for equal fields. Collective."""
+class Fingerprint(NamedTuple):
+    """Two sums that are equal to round-off for equal fields."""
+
+    weighted: float  # with a random weight from -1 to 1 for each place
+    magnitude: float  # of the absolute values
+
+    def differs_from(self, other: "Fingerprint") -> bool:
+        return abs(self.weighted - other.weighted) > 1e-11 * max(self.magnitude, other.magnitude)
+
+
+def fingerprint(comm: Any, dataset: Distributed) -> Fingerprint:
+    """Collective."""
     sums = np.zeros(2)
     for values, keys in _pieces(dataset):
         sums += np.sum(values * (keys / 2**63 - 1)), np.abs(values).sum()
     comm.Allreduce(MPI.IN_PLACE, sums, MPI.SUM)
-    return sums.tolist()
+    return Fingerprint(*sums.tolist())

@@ -17,7 +17,8 @@ from ..version import CHECKPOINTS, FORMAT_VERSION, MESH_FILE, SNAPSHOTS
 
 MANIFEST = "manifest.txt"
 DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
-_HEADER = f"# parrecov format {FORMAT_VERSION}: the files that parrecov wrote here, which --overwrite removes\n"
+_SIGNATURE = "# parrecov format "
+_HEADER = f"{_SIGNATURE}{FORMAT_VERSION}: the files that parrecov wrote here, which --overwrite removes\n"
 _RUN_FILES = ("summary.json", "timeseries.csv", "snapshots.xdmf", MESH_FILE, SNAPSHOTS, CHECKPOINTS)
 _LOCK_WAIT = 3.0  # s; the ranks of a killed job take a moment to go
 
@@ -62,6 +63,7 @@ class RunFolder:
         self.path: Path = on_first_rank(comm, lambda: self._claim(path, name, overwrite, resume))
 
     def _claim(self, path: str | os.PathLike[str] | None, name: str, overwrite: bool, resume: bool) -> Path:
+        """Make and lock the folder, and clear it unless the run is resumed."""
         self.path = Path("out" if path is None else path)
         with contextlib.ExitStack() as undo:
             undo.callback(self.close)
@@ -87,8 +89,10 @@ class RunFolder:
         return self.path
 
     def _numbered_folder(self, name: str, last: bool) -> Path:
-        matches = (re.fullmatch(re.escape(name) + r"(?:-(\d+))?", entry.name) for entry in self.path.iterdir())
-        taken = max((int(match[1] or 1) for match in matches if match), default=0)
+        """The next of NAME, NAME-2 and so on in `path`, or the `last` that is there."""
+        pattern = re.escape(name) + r"(?:-(?P<number>\d+))?"
+        matches = (re.fullmatch(pattern, entry.name) for entry in self.path.iterdir())
+        taken = max((int(match["number"] or 1) for match in matches if match), default=0)
         for number in itertools.count(max(taken, 1) if last else taken + 1):
             folder = self.path / (name if number == 1 else f"{name}-{number}")
             with contextlib.suppress(FileExistsError):  # Another job may be starting too.
@@ -120,7 +124,7 @@ class RunFolder:
         assert self._manifest
         self._manifest.seek(0)
         text = self._manifest.read()
-        if text and not text.startswith(_HEADER[:18]):
+        if text and not text.startswith(_SIGNATURE):
             raise InputError(self._in_the_way(MANIFEST))
         names = (Path(line) for line in text.splitlines()[1:] if line)
         self._listed = {str(name) for name in names if not name.is_absolute() and ".." not in name.parts}
@@ -130,6 +134,7 @@ class RunFolder:
         return {str(file.relative_to(self.path)) for pattern in _RUN_FILES for file in self.path.glob(pattern)}
 
     def _list(self, name: str) -> None:
+        """Add `name` to the manifest, before the file is made."""
         assert self._manifest
         is_empty = self._manifest.seek(0, os.SEEK_END) == 0
         self._manifest.write(f"{_HEADER if is_empty else self._unfinished_line}{name}\n")
@@ -201,6 +206,7 @@ class RunFolder:
                 draft.unlink(missing_ok=True)
 
     def close(self) -> None:
+        """Release the lock. A manifest that lists nothing is removed."""
         if self._manifest:
             with contextlib.suppress(OSError):
                 if self._manifest.seek(0, os.SEEK_END) == 0 and self._is_locked:

@@ -32,6 +32,10 @@ class Distributed:
     shape: tuple[int, ...]  # in the file
     points_last: bool = False  # whether the file holds the points after the rows' next axis
 
+    @property
+    def owned_rows(self) -> np.ndarray:
+        return self.rows[self.points.owned]
+
 
 def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
     """Set attributes. Text has a fixed length, which netCDF reads as characters and HDF5 checksums."""
@@ -61,7 +65,8 @@ class _Sketch(io.RawIOBase):
         self.size = self._position = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self.size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}
+        self._position = origins[whence] + offset
         return self._position
 
     def write(self, data: Any) -> int:
@@ -70,9 +75,11 @@ class _Sketch(io.RawIOBase):
         return len(data)
 
     def readinto(self, buffer: Any) -> int:
-        content, start = bytearray(len(buffer)), self._position
+        content = bytearray(len(buffer))
+        start = self._position
         for offset, piece in self.pieces:
-            low, high = max(offset, start), min(offset + len(piece), start + len(buffer))
+            low = max(offset, start)
+            high = min(offset + len(piece), start + len(buffer))
             if low < high:
                 content[low - start : high - start] = piece[low - offset : high - offset]
         memoryview(buffer)[:] = content
@@ -84,6 +91,7 @@ class _Sketch(io.RawIOBase):
 
 
 def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
+    """Write all of `draft` but the values of `datasets`, and return the offset in bytes of each gap. For rank 0."""
     sketch = _Sketch()
     # The format of HDF5 1.8 is the oldest that checksums its metadata.
     with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True) as file:
@@ -104,6 +112,7 @@ def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[A
 
 @contextlib.contextmanager
 def _inside(folder: Path) -> Iterator[None]:
+    """Make `folder` the working directory for a `with` block."""
     before = os.open(".", os.O_RDONLY)
     try:
         os.chdir(folder)
@@ -123,7 +132,8 @@ def _blocks(comm: Any, points: Points) -> tuple[Any, int, int]:
 def read_rows(comm: Any, path: Path, name: str, points: Points, out: np.ndarray) -> bool:
     """Read the dataset `name` into `out`, a row for each owned point. False if any rank cannot. Collective."""
     forest, first, count = _blocks(comm, points)
-    block, failed = np.zeros((count, *out.shape[1:])), False
+    block = np.zeros((count, *out.shape[1:]))
+    failed = False
     try:
         with h5py.File(path, "r", locking=False) as file:
             block[:] = file[name][first : first + count]
@@ -148,19 +158,23 @@ def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> bool
     points = dataset.points
     forest, first, count = _blocks(comm, points)
     block = np.empty((count, int(np.prod(dataset.rows.shape[1:]))))  # Integers travel as the same eight bytes.
-    send_rows(forest, dataset.rows[points.owned], block, to_roots=True)
+    send_rows(forest, dataset.owned_rows, block, to_roots=True)
     forest.destroy()
     outer = dataset.rows.shape[1] if dataset.points_last else 1
     inner = block.shape[1] // outer
     block = np.ascontiguousarray(block.reshape(count, outer, inner).swapaxes(0, 1))
-    place = [outer, points.total, inner], [outer, count, inner], [0, first, 0]
-    piece = (MPI.DOUBLE.Create_subarray(*place) if count else MPI.DOUBLE.Dup()).Commit()
+    if count:
+        whole, own, corner = [outer, points.total, inner], [outer, count, inner], [0, first, 0]
+        piece = MPI.DOUBLE.Create_subarray(whole, own, corner).Commit()
+    else:  # MPI has no empty subarrays.
+        piece = MPI.DOUBLE.Dup().Commit()
     file.Set_view(offset, MPI.DOUBLE, piece)
     piece.Free()
     # Some MPI libraries only log a failed write, so read it back.
     echo = np.zeros_like(block)
-    calls = [_succeeds(file.Write_at_all, 0, block), _succeeds(file.Read_at_all, 0, echo)]
-    return all(calls) and np.array_equal(block.view(np.uint64), echo.view(np.uint64))
+    was_written = _succeeds(file.Write_at_all, 0, block)
+    was_read = _succeeds(file.Read_at_all, 0, echo)
+    return was_written and was_read and np.array_equal(block.view(np.uint64), echo.view(np.uint64))
 
 
 def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> None:
@@ -168,7 +182,9 @@ def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], de
 
     On rank 0, `describe` gets the open h5py file, to add attributes and small datasets.
     """
-    comm, final, draft = folder.comm, folder.path / name, folder.draft_path(name)
+    comm = folder.comm
+    final = folder.path / name
+    draft = folder.draft_path(name)
 
     def begin() -> list[int]:
         with writing(final):
@@ -182,7 +198,9 @@ def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], de
                 stack.enter_context(_inside(draft.parent))
             with writing(final, MPI.Exception):
                 file = MPI.File.Open(comm, draft.name, MPI.MODE_RDWR)
-            results = [_write_rows(comm, file, *pair) for pair in zip(offsets, datasets, strict=True)]
+            results = [
+                _write_rows(comm, file, offset, dataset) for offset, dataset in zip(offsets, datasets, strict=True)
+            ]
             results += [_succeeds(file.Sync), _succeeds(file.Close)]
         if comm.allreduce(not all(results)):
             raise RunError(f"cannot write '{final}': the data did not reach the file. Free some space on that disk.")

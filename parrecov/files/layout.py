@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,17 +30,35 @@ class Staggering:
         return Distributed(name, self.points, rows, (*before, *self.shape), points_last=True)
 
 
+class Variable(NamedTuple):
+    """A dataset of a snapshot, with the names of its dimensions."""
+
+    dataset: Distributed
+    dimensions: tuple[str, ...]
+
+
 def staggering(mesh: Mesh, vertical: str | None, across: int | None = None) -> Staggering:
     """That of cells, or of the sides `across` an axis of a grid; along "z", "z_face", or nothing."""
-    heights = mesh.levels if vertical == "z_face" else mesh.heights if vertical else np.zeros(1)
-    sizes, points = {vertical: len(heights)} if vertical and mesh.extruded else {}, mesh.cells
+    sizes = {}  # of the dimensions, the slowest first
+    if vertical is None:
+        heights = np.zeros(1)
+    else:
+        heights = mesh.levels if vertical == "z_face" else mesh.heights
+        if mesh.extruded:
+            sizes[vertical] = len(heights)
     if not mesh.grid:
-        sizes["cell"] = points.total
+        sizes["cell"] = mesh.cells.total
     for index, axis in reversed(list(enumerate(mesh.grid))):
-        sizes |= {"xy"[index] + "_face": axis.faces} if index == across else {"xy"[index]: axis.cells}
-    if across is not None:
+        name = "xy"[index]
+        if index == across:
+            sizes[f"{name}_face"] = axis.faces
+        else:
+            sizes[name] = axis.cells
+    if across is None:
+        points = mesh.cells
+    else:
         firsts = np.cumsum([0, *(mesh.cells.total // axis.cells * axis.faces for axis in mesh.grid)]).tolist()
-        points = mesh.facets.between(*firsts[across : across + 2])
+        points = mesh.facets.between(firsts[across], firsts[across + 1])
     return Staggering(tuple(sizes), tuple(sizes.values()), points, heights)
 
 
@@ -72,23 +91,35 @@ def axes(mesh: Mesh) -> dict[str, np.ndarray]:
     return values if mesh.grid else values | {"corner": np.arange(4, dtype=np.int32)}
 
 
-def plan(mesh: Mesh) -> list[tuple[Distributed, tuple[str, ...]]]:
-    """The datasets, with their dimensions, that place each column: its terrain, and without a grid its outline."""
-    flat = staggering(mesh, None)
-    found = [(flat.dataset("terrain", mesh.raised(np.zeros(1))), flat.dimensions)] if mesh.has_terrain else []
-    if mesh.grid:
-        return found
-    found.append((flat.dataset("cell", mesh.cells.numbers[:, None].astype(float)), ("cell",)))
+def _centres_and_outlines(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Of the owned columns, in m or degrees: shapes (2 coordinates, columns, 1) and (2 coordinates, columns, 4)."""
     xi = np.vstack([[0.5, 0.5], unit_corners(2)[LOOP]])
-    points = np.array(mesh.positions(xi, np.zeros(()))[:2])
+    x, y, *_ = mesh.positions(xi, np.zeros(()))
     if mesh.on_sphere:
-        points[0] = points[0, :, :1] + (points[0] - points[0, :, :1] + math.pi) % (2 * math.pi) - math.pi
-        points = np.degrees(points)
+        centre = x[:, :1]
+        longitude = centre + (x - centre + math.pi) % (2 * math.pi) - math.pi  # with no jump within a cell
+        x, y = np.degrees([longitude, y])
+    centres, outlines = np.split(np.array([x, y]), [1], axis=2)
+    if mesh.on_sphere:
         # CF lists corners anticlockwise, and half of the cube's panels have theirs the other way.
         first, second, _, last = np.moveaxis(mesh.coordinates[: mesh.columns, LOOP], 1, 0)
         clockwise = np.sum(np.cross(second - first, last - first) * first, axis=1) < 0
-        points[:, clockwise, 1:] = points[:, clockwise, :0:-1]
-    for name, values in zip(mesh.coordinate_names, points, strict=False):
-        bounds = Distributed(f"{name}_bounds", mesh.cells, values[:, 1:], (mesh.cells.total, 4))
-        found += [(flat.dataset(name, values[:, :1]), ("cell",)), (bounds, ("cell", "corner"))]
+        outlines[:, clockwise] = outlines[:, clockwise, ::-1]
+    return centres, outlines
+
+
+def plan(mesh: Mesh) -> list[Variable]:
+    """The variables that place each column: its terrain, and without a grid its number, centre and outline."""
+    flat = staggering(mesh, None)
+    found = []
+    if mesh.has_terrain:
+        found.append(Variable(flat.dataset("terrain", mesh.raised(np.zeros(1))), flat.dimensions))
+    if mesh.grid:
+        return found
+    found.append(Variable(flat.dataset("cell", mesh.cells.numbers[:, None].astype(float)), ("cell",)))
+    centres, outlines = _centres_and_outlines(mesh)
+    for name, centre, outline in zip(mesh.coordinate_names, centres, outlines, strict=False):
+        bounds = Distributed(f"{name}_bounds", mesh.cells, outline, (mesh.cells.total, 4))
+        found.append(Variable(flat.dataset(name, centre), ("cell",)))
+        found.append(Variable(bounds, ("cell", "corner")))
     return found

@@ -23,7 +23,7 @@ class TimeSeries:
         with writing(self._path), self._path.open("r+b") as stream:
             end = len(stream.readline())
             for line in stream:
-                step = line.partition(b",")[0]
+                step, _, _ = line.partition(b",")
                 if not (line.endswith(b"\n") and step.isdigit() and int(step) <= last_step):
                     break
                 end += len(line)
@@ -34,7 +34,8 @@ class TimeSeries:
 
     def flush(self, *, to_disk: bool = False) -> None:
         """Append the rows so far: all of them, or on a full disk none."""
-        text, self._lines = "".join(self._lines).encode(), []
+        text = "".join(self._lines).encode()
+        self._lines = []
         with writing(self._path), self._path.open("ab", buffering=0) as stream:
             end = stream.tell()
             try:

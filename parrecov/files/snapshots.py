@@ -46,18 +46,30 @@ _IN_MOIST_AIR = {
 }
 
 
+# The further attributes of each variable that is a dimension in time or space
+_AXES = {
+    "time": {"axis": "T", "calendar": "standard"},
+    "x": {"axis": "X"},
+    "x_face": {"axis": "X"},
+    "y": {"axis": "Y"},
+    "y_face": {"axis": "Y"},
+    "z": {"axis": "Z", "positive": "up"},
+    "z_face": {"axis": "Z", "positive": "up"},
+}
+
+
 def snapshot_name(step: int) -> str:
     return f"snapshots/step_{step:09d}.nc"
 
 
 def _attributes(mesh: Mesh, name: str, dimensions: tuple[str, ...], moist: bool) -> dict[str, str]:
-    if name not in _DESCRIPTIONS and dimensions[-1] == "corner":
+    """The CF attributes of the variable `name`."""
+    if name not in _DESCRIPTIONS and dimensions[-1] == "corner":  # CF wants none on the bounds of a coordinate.
         return {}
-    description = (_DESCRIPTIONS | _IN_MOIST_AIR if moist else _DESCRIPTIONS).get(name, [name])
-    attributes = dict(zip(["long_name", "units", "standard_name"], description, strict=False))
-    if dimensions == (name,) and name[0] in "txyz":
-        attributes["axis"] = name[0].upper()
-        attributes |= {"t": {"calendar": "standard"}, "z": {"positive": "up"}}.get(name[0], {})
+    descriptions = _DESCRIPTIONS | _IN_MOIST_AIR if moist else _DESCRIPTIONS
+    attributes = dict(zip(["long_name", "units", "standard_name"], descriptions.get(name, [name]), strict=False))
+    if dimensions == (name,) and name in _AXES:
+        attributes |= _AXES[name]
     elif name in mesh.coordinate_names:
         attributes["bounds"] = f"{name}_bounds"
     elif name != "cell" and "cell" in dimensions:
@@ -70,17 +82,17 @@ def write_snapshot(
 ) -> None:
     """Write the snapshot of `step`. Collective."""
     mesh = next(iter(fields.values())).mesh
-    contents = layout.plan(mesh) + [
-        (place.dataset(name, rows, (1,)), ("time", *place.dimensions))
-        for name, (place, rows) in layout.variables(fields).items()
-    ]
+    contents = layout.plan(mesh)
+    for name, (place, rows) in layout.variables(fields).items():
+        contents.append(layout.Variable(place.dataset(name, rows, before=(1,)), ("time", *place.dimensions)))
 
     def describe(file: Any) -> None:
         dimensions = {dataset.name: names for dataset, names in contents}
         for name, values in {"time": np.array([time]), **layout.axes(mesh)}.items():
             file.create_dataset(name, data=values, track_order=True)
             dimensions[name] = (name,)
-        opened = {name: file[name] for name in sorted(dimensions, key=lambda name: dimensions[name] != (name,))}
+        scales_first = sorted(dimensions, key=lambda name: dimensions[name] != (name,))
+        opened = {name: file[name] for name in scales_first}
         for name, dataset in opened.items():
             if dimensions[name] == (name,):
                 dataset.make_scale(name)
@@ -99,4 +111,4 @@ def write_snapshot(
         }
         set_attributes(file, attributes)
 
-    write_file(folder, snapshot_name(step), [dataset for dataset, _ in contents], describe)
+    write_file(folder, snapshot_name(step), [variable.dataset for variable in contents], describe)

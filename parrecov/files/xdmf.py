@@ -25,17 +25,21 @@ _HEAD = f"""<?xml version="1.0" encoding="utf-8"?>
 _TAIL = b"</Grid>\n</Domain>\n</Xdmf>\n"
 
 
-def _add_data(parent: Element, dataset: Any, shape: tuple[int, ...] = ()) -> None:
-    kind, sizes = "Int" if dataset.dtype.kind == "i" else "Float", " ".join(map(str, shape or dataset.shape))
+def _add_data(parent: Element, dataset: Any, shape: tuple[int, ...] | None = None) -> None:
+    """Refer to the h5py `dataset`, with its own shape or another."""
+    kind = "Int" if dataset.dtype.kind == "i" else "Float"
+    sizes = " ".join(map(str, shape or dataset.shape))
     item = SubElement(parent, "DataItem", Dimensions=sizes, NumberType=kind, Precision="8", Format="HDF")
     item.text = f"snapshots/{Path(dataset.file.filename).name}:{dataset.name}"  # Relative, so that the folder can move.
 
 
 def _add_grid(parent: Element, file: Any, mesh: Any, axes: tuple[str, ...], shape: str) -> Element:
     """The grid of the variables along `axes`. `mesh` is the open mesh file, or empty."""
-    grid, key = SubElement(parent, "Grid", Name=", ".join(axes[::-1]), GridType="Uniform"), ".".join(axes)
+    grid = SubElement(parent, "Grid", Name=", ".join(axes[::-1]), GridType="Uniform")
+    key = ".".join(axes)
     if "cell" in axes:
-        count, corners = (cells := mesh[f"cells.{key}"]).shape
+        cells = mesh[f"cells.{key}"]
+        count, corners = cells.shape
         kind = "Hexahedron" if corners == 8 else "Quadrilateral"
         _add_data(SubElement(grid, "Topology", TopologyType=kind, NumberOfElements=str(count)), cells)
     else:
@@ -61,8 +65,9 @@ def _describe(snapshot: Path) -> bytes:
         h5py.File(mesh_path, "r", locking=False) if mesh_path.exists() else contextlib.nullcontext({}) as mesh,
     ):
         SubElement(collection, "Time", Value=repr(float(file["time"][0])))
-        for name, (_, *names) in fields_in(file).items():
-            axes, variable = tuple(names), file[name]
+        for name, (_time, *in_space) in fields_in(file).items():
+            axes = tuple(in_space)
+            variable = file[name]
             shape = (variable.size,) if "cell" in axes else variable.shape[-3:]
             if axes not in grids:
                 grids[axes] = _add_grid(collection, file, mesh, axes, " ".join(map(str, shape)))

@@ -2,6 +2,7 @@
 
 import csv
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -56,35 +57,58 @@ def _read(snapshot: Path, name: str) -> Section:
     return section._replace(values=1e3 * (section.values - np.median(section.values, axis=-1, keepdims=True)))
 
 
+def _widened(section: Section) -> Section:
+    """Contours need two points along each direction, so a lone column or layer is drawn at both of its ends."""
+    if section.values.ndim == 1:
+        return section
+    across, up, values = section.across, section.up, section.values
+    rows, columns = values.shape
+    if columns == 1:
+        across = across * [0, 2]
+        up = np.repeat(up, 2, axis=1)
+        values = np.repeat(values, 2, axis=1)
+    if rows == 1:
+        across = np.repeat(across, 2, axis=0)
+        up = up * [[0], [2]]
+        values = np.repeat(values, 2, axis=0)
+    return section._replace(across=across, up=up, values=values)
+
+
+def _bands(least: float, greatest: float) -> np.ndarray:
+    """The edges of colour bands. They are centred on multiples of the interval, so that noise about zero is white."""
+    ticks = MaxNLocator(14, steps=[1, 2, 5, 10]).tick_values(0, max(-least, greatest) or 1)
+    interval = ticks[1] - ticks[0]
+    first = min(round(least / interval), -1)
+    last = max(round(greatest / interval), 1)
+    return interval * (np.arange(first, last + 2) - 0.5)
+
+
+def _draw_panel(axes: Any, bar: Any, name: str, section: Section, scale: tuple[float, float] | None) -> None:
+    """Draw the variable `name` in `axes`, and its colour `scale` (by default its own range) in `bar`."""
+    symbol, unit = _SYMBOLS.get(name, (name, ""))
+    least, greatest = section.values.min(), section.values.max()
+    levels = _bands(*(scale or (least, greatest)))
+    reach = np.abs(levels).max()
+    contour = axes.contourf if section.values.ndim == 2 else axes.tricontourf
+    filled = contour(section.across, section.up, section.values, levels, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    label = f"{symbol} ({unit})" if unit else symbol
+    axes.figure.colorbar(filled, cax=bar, label=label, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
+    across_label, up_label = section.labels
+    axes.set(xlabel=across_label, ylabel=up_label)
+    axes.set_title(f"{symbol} at t = {section.time:.10g} s{section.where}: {least:.3g} to {greatest:.3g} {unit}")
+
+
 def draw_snapshot(figure: Figure, snapshot: Path, ranges: dict[str, tuple[float, float]] | None = None) -> None:
     """Draw θ′ and w side by side, as in the paper's Figure 10. `ranges` fixes their colour scales."""
     names = _panels(snapshot)
-    figure.set_size_inches(6 * len(names), 3.3)
+    count = len(names)
+    figure.set_size_inches(6 * count, 3.3)
     figure.set_layout_engine(None)  # Finding a layout takes longer than drawing.
+    bottom, height = 0.14, 0.76
     for index, name in enumerate(names):
-        axes, bar = (
-            figure.add_axes(((index + left) / len(names), 0.14, width / len(names), 0.76))
-            for left, width in ((0.11, 0.69), (0.825, 0.022))
-        )
-        (time, x, z, values, labels, where), (symbol, unit) = (
-            _read(snapshot, name),
-            _SYMBOLS.get(name, (name, "")),
-        )
-        if values.shape[1:] == (1,):
-            x, z, values = x * [0, 2], np.repeat(z, 2, axis=1), np.repeat(values, 2, axis=1)
-        if values.shape[:-1] == (1,):
-            x, z, values = np.repeat(x, 2, axis=0), z * [[0], [2]], np.repeat(values, 2, axis=0)
-        # Bands are centred on multiples of the interval, so that noise about zero stays white.
-        least, greatest = ranges[name] if ranges else (values.min(), values.max())
-        interval = np.diff(MaxNLocator(14, steps=[1, 2, 5, 10]).tick_values(0, max(-least, greatest) or 1))[0]
-        first, last = min(round(least / interval), -1), max(round(greatest / interval), 1)
-        levels, reach = interval * (np.arange(first, last + 2) - 0.5), interval * (max(-first, last) + 0.5)
-        contour = axes.contourf if values.ndim == 2 else axes.tricontourf
-        filled = contour(x, z, values, levels, cmap="RdBu_r", vmin=-reach, vmax=reach)
-        label = f"{symbol} ({unit})" if unit else symbol
-        figure.colorbar(filled, cax=bar, label=label, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
-        axes.set(xlabel=labels[0], ylabel=labels[1])
-        axes.set_title(f"{symbol} at t = {time:.10g} s{where}: {values.min():.3g} to {values.max():.3g} {unit}")
+        axes = figure.add_axes(((index + 0.11) / count, bottom, 0.69 / count, height))
+        bar = figure.add_axes(((index + 0.825) / count, bottom, 0.022 / count, height))
+        _draw_panel(axes, bar, name, _widened(_read(snapshot, name)), ranges[name] if ranges else None)
 
 
 def draw_series(figure: Figure, series: Path) -> None:
@@ -113,9 +137,11 @@ def animate(snapshots: list[Path], path: Path) -> None:
         ranges[name] = float(np.min(extremes)), float(np.max(extremes))
     frames = []
     for snapshot in chosen:
-        canvas = FigureCanvasAgg(figure := new_figure())
+        figure = new_figure()
+        canvas = FigureCanvasAgg(figure)
         draw_snapshot(figure, snapshot, ranges)
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
     comment = f"format_version {FORMAT_VERSION}"
-    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=250, loop=0, comment=comment)
+    first, *later = frames
+    first.save(path, "GIF", save_all=True, append_images=later, duration=250, loop=0, comment=comment)

@@ -44,6 +44,7 @@ def nearest_snapshot(folder: Path, time: float) -> Path:
 
 
 def _thinned(size: int, most: int = _MOST_POINTS) -> slice:
+    """Every so many of `size` points, so that at most `most` are left."""
     return slice(None, None, math.ceil(size / most))
 
 
@@ -62,26 +63,51 @@ def _crossing(file: Any) -> tuple[np.ndarray, np.ndarray, str]:
     return columns, file["x"][columns] / 1e3, f", y = {middle / 1e3:.4g} km"
 
 
+def _map(file: Any, name: str) -> Section:
+    kept = _thinned(file[name].size, _MOST_POINTS**2 // 4)
+    labels = "longitude (°)", "latitude (°)"
+    return Section(file["time"][0], file["longitude"][kept], file["latitude"][kept], file[name][0, kept], labels)
+
+
+def _vertical_section(file: Any, name: str) -> Section:
+    _time, vertical, *horizontal = fields_in(file)[name]
+    index: tuple[Any, ...]  # of the section's columns, along the horizontal dimensions
+    if horizontal == ["cell"]:
+        columns, across, where = _crossing(file)
+        index = (columns,)
+    else:
+        x = file[horizontal[-1]]
+        along_x = _thinned(len(x))
+        across = x[along_x] / 1e3
+        if len(horizontal) == 1:
+            index = (along_x,)
+            where = ""
+        else:
+            y = file[horizontal[0]]
+            middle = len(y) // 2
+            index = middle, along_x
+            where = f", y = {y[middle] / 1e3:.4g} km"
+
+    rows = _thinned(len(file[vertical]))
+    z = file[vertical][rows][:, None]
+    lid = file["z_face"][-1]
+    ground = file["terrain"][index] if "terrain" in file else np.zeros_like(across)
+    up = (z + ground * (1 - z / lid)) / 1e3
+    values = file[name][(0, rows, *index)]
+    order = np.argsort(across)
+    return Section(
+        time=file["time"][0],
+        across=np.broadcast_to(across[order], up.shape),
+        up=up[:, order],
+        values=values[:, order],
+        labels=("latitude (°)" if "latitude" in file else "x (km)", "z (km)"),
+        where=where,
+    )
+
+
 def read_section(snapshot: Path, name: str) -> Section:
     """The vertical section through the middle of the variable `name`, or a map of it if it has no layers."""
     with h5py.File(snapshot, "r", locking=False) as file:
-        variable, time, (_, vertical, *horizontal) = file[name], file["time"][0], fields_in(file)[name]
-        if not horizontal:
-            kept = _thinned(variable.size, _MOST_POINTS**2 // 4)
-            longitude, latitude = file["longitude"][kept], file["latitude"][kept]
-            return Section(time, longitude, latitude, variable[0, kept], ("longitude (°)", "latitude (°)"))
-        index: tuple[Any, ...]
-        if horizontal == ["cell"]:
-            columns, across, where = _crossing(file)
-            index = (columns,)
-        else:
-            index, where = (_thinned(variable.shape[-1]),), ""
-            across = file[horizontal[-1]][index] / 1e3
-            if len(horizontal) == 2:
-                index = variable.shape[2] // 2, *index
-                where = f", y = {file[horizontal[0]][index[0]] / 1e3:.4g} km"
-        rows, order = _thinned(variable.shape[1]), np.argsort(across)
-        z, ground = file[vertical][rows][:, None], file["terrain"][index] if "terrain" in file else 0 * across
-        up, values = (z + ground * (1 - z / file["z_face"][-1])) / 1e3, variable[(0, rows, *index)]
-        labels = "latitude (°)" if "latitude" in file else "x (km)", "z (km)"
-        return Section(time, np.broadcast_to(across[order], up.shape), up[:, order], values[:, order], labels, where)
+        if fields_in(file)[name] == ("time", "cell"):
+            return _map(file, name)
+        return _vertical_section(file, name)

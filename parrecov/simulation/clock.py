@@ -16,19 +16,23 @@ class Clock:
     """Steps of `dt` up to `stop_time`, in seconds. The last is shorter if it must be."""
 
     def __init__(self, dt: float, stop_time: float) -> None:
-        self.dt, self.stop_time = exact(dt), exact(stop_time)
+        self.dt = exact(dt)
+        self.stop_time = exact(stop_time)
         self.restart(0, Fraction(0))
 
     def restart(self, step: int, time: Fraction) -> None:
         """Go on from `time`, which is the end if only rounding parts the two."""
         if step and math.isclose(time, self.stop_time, rel_tol=1e-13):
             time = self.stop_time
-        self.step, self.time, self._before = step, time, time
+        self.step = step
+        self.time = time
+        self._before = time  # the time at which the latest step began
 
     @property
     def steps_left(self) -> int:
         left = (self.stop_time - self.time) / self.dt
-        return max(math.ceil(left - _SLACK), int(left > 0))
+        at_least = 1 if left > 0 else 0
+        return max(math.ceil(left - _SLACK), at_least)
 
     @property
     def last_dt(self) -> Fraction:
@@ -54,7 +58,8 @@ class Clock:
         self.dt = (target - self.time) / max(math.ceil((target - self.time) / exact(longest)), 1)
 
     def advance(self) -> None:
-        self._before, self.time = self.time, self.stop_time if self.steps_left == 1 else self.time + self.dt
+        self._before = self.time
+        self.time = self.stop_time if self.steps_left == 1 else self.time + self.dt
         self.step += 1
 
     def lands_on(self, interval: float) -> bool:

@@ -27,8 +27,11 @@ class History:
     def __init__(
         self, folder: RunFolder, model: Model, clock: Clock, columns: list[str], parameters: dict[str, Any]
     ) -> None:
-        self._folder, self._model, self._clock, self._parameters = folder, model, clock, parameters
-        self._series: TimeSeries | None = None
+        self._folder = folder
+        self._model = model
+        self._clock = clock
+        self._parameters = parameters
+        self._series: TimeSeries | None = None  # Only rank 0 has one.
         self._on_first_rank(lambda: self._rewind(columns))
 
     def _on_first_rank(self, action: Any) -> Any:
@@ -36,8 +39,10 @@ class History:
             return on_first_rank(self._folder.comm, action)
 
     def _rewind(self, columns: list[str]) -> None:
+        """Cut the files back to the clock's step. For rank 0."""
         folder = self._folder
-        snapshots, last = sorted(folder.path.glob(SNAPSHOTS)), folder.path / snapshot_name(self._clock.step)
+        snapshots = sorted(folder.path.glob(SNAPSHOTS))
+        last = folder.path / snapshot_name(self._clock.step)
         with writing(folder.path):
             for name in xdmf.NAME, PICTURE:
                 folder.remove(name)

@@ -28,7 +28,8 @@ class Progress:
 
     def advance(self, share: float, status: str) -> None:
         """Note the `share` that is done. A log gets a line at each tenth of the run, and at least one a minute."""
-        now, new_tenth = time.monotonic(), int(10 * share + 1e-9) > int(10 * self._done + 1e-9)
+        now = time.monotonic()
+        new_tenth = int(10 * share + 1e-9) > int(10 * self._done + 1e-9)
         self._done = share
         if not new_tenth and now - self._shown < (0.1 if self._has_bar else 60):
             return

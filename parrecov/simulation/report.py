@@ -48,9 +48,11 @@ class Report:
         comm: Any = None,
     ) -> None:
         self.comm = MPI.COMM_WORLD if comm is None else comm
-        self.case, self.plot = case or script_name(), plot
+        self.case = case or script_name()
+        self.plot = plot
         self.summary: dict[str, Any] = {}
-        self._output, self._overwrite = output, overwrite
+        self._output = output
+        self._overwrite = overwrite
         self._has_begun = False
 
     def claim(self, *, resume: bool = False) -> RunFolder:
@@ -138,7 +140,8 @@ class Report:
         if not self._has_begun or (isinstance(error, InputError | RunError) and self.comm.rank > 0):
             return
         self.summary["error"] = str(error) or type(error).__name__
-        draft, final = self.folder.draft_path(SUMMARY), self.folder.path / SUMMARY
+        draft = self.folder.draft_path(SUMMARY)
+        final = self.folder.path / SUMMARY
         with contextlib.suppress(OSError, TypeError):
             text = self._text("failed")
             try:

@@ -5,9 +5,8 @@ import threading
 import time
 from typing import Any
 
-import numpy as np
-
-from ..runtime.startup import MPI, STARTED
+from ..runtime.ranges import greatest
+from ..runtime.startup import STARTED
 from ..runtime.timers import timers
 
 EXIT_STOPPED = 75  # EX_TEMPFAIL of sysexits.h: run it again
@@ -19,11 +18,12 @@ class StopRequests:
     """Catches the signals inside a `with` block. `walltime` is in seconds since parrecov was started."""
 
     def __init__(self, comm: Any, walltime: float | None) -> None:
-        self._comm, self._walltime = comm, walltime
+        self._comm = comm
+        self._walltime = walltime
         self._signal = 0
         self._handlers: dict[signal.Signals, Any] = {}
-        self._asked: float | None = None
-        self._slowest = 0.0
+        self._asked: float | None = None  # when the current step began
+        self._slowest = 0.0  # seconds of the slowest step
 
     def __enter__(self) -> "StopRequests":
         if threading.current_thread() is threading.main_thread():
@@ -48,13 +48,20 @@ class StopRequests:
     def reason(self) -> str:
         """Why the run must stop now, or "". Call it once after each step. Collective."""
         now = timers.now()
-        self._slowest, self._asked = max(self._slowest, now - (self._asked or now)), now
-        request = np.array([self._signal])
-        if self._walltime is not None and not self._signal:
-            # Leave time for one more step, for a checkpoint, and for starting and ending the job.
-            reserve = 3 * self._slowest + 1 + min(self._walltime / 20, 60)
-            request[0] = _OUT_OF_TIME * (time.monotonic() - STARTED + reserve > self._walltime)
-        self._comm.Allreduce(MPI.IN_PLACE, request, MPI.MAX)
-        if request[0] == _OUT_OF_TIME:
+        if self._asked is not None:
+            self._slowest = max(self._slowest, now - self._asked)
+        self._asked = now
+        own_request = self._signal
+        if not own_request and self._is_out_of_time():
+            own_request = _OUT_OF_TIME
+        request = int(greatest(self._comm, own_request))
+        if request == _OUT_OF_TIME:
             return "--walltime"
-        return signal.Signals(request[0]).name if request[0] else ""
+        return signal.Signals(request).name if request else ""
+
+    def _is_out_of_time(self) -> bool:
+        if self._walltime is None:
+            return False
+        # Leave time for one more step, for a checkpoint, and for starting and ending the job.
+        reserve = 3 * self._slowest + 1 + min(self._walltime / 20, 60)
+        return time.monotonic() - STARTED + reserve > self._walltime

@@ -52,7 +52,8 @@ def closing_text(summary: dict[str, Any]) -> str:
         per_cell = per_step * summary["ranks"] / summary["cells"]
         lines.append(f"  a step takes  {1e3 * per_step:.3g} ms, which is {1e9 * per_cell:.0f} ns per cell on a rank")
     lines.append("timers (seconds, mean over ranks)")
-    total = sum(summary["timers"].values())
-    for name, seconds in sorted(summary["timers"].items(), key=lambda item: -item[1]):
-        lines.append(f"  {name:<14}{seconds:9.2f}{seconds / total:6.0%}")
+    seconds = summary["timers"]
+    total = sum(seconds.values())
+    for name in sorted(seconds, key=seconds.get, reverse=True):
+        lines.append(f"  {name:<14}{seconds[name]:9.2f}{seconds[name] / total:6.0%}")
     return "\n".join(lines)
