@@ -27,17 +27,20 @@ def main() -> None:
 
     def record(name: str, found: Any, lines: list[str]) -> None:
         results[name] = found
-        tables.append("\n".join(lines) + "\n")
-        print(tables[-1], flush=True)
+        table = "\n".join(lines) + "\n"
+        tables.append(table)
+        print(table, flush=True)
         (flags.output / "table.txt").write_text("\n".join(tables))
         (flags.output / "results.json").write_text(json.dumps(results, indent=2) + "\n")
         if draw := getattr(pictures, name, None):
-            draw(figure := new_figure(), found)
+            figure = new_figure()
+            draw(figure, found)
             save(figure, flags.output / f"{name}.png")
 
     for name in flags.only:
         benchmark = importlib.import_module(name)
-        record(name, found := benchmark.measure(), benchmark.table(found))
+        found = benchmark.measure()
+        record(name, found, benchmark.table(found))
     if "pairs" in results and "traffic" in results:
         rows = cost_model.predict(results["pairs"], results["traffic"], traffic.TILES)
         record("cost_model", rows, cost_model.table(rows))

@@ -21,7 +21,8 @@ OUTPUT_TIMERS = "diagnostics", "output", "checkpoints", "pictures"
 def top(folder: Path) -> dict[str, Any]:
     """The greatest height in m of θ′ = 0.5 K at the end."""
     section = read_section(nearest_snapshot(folder, 1e9), "theta_prime")
-    warmest, z = section.values.max(axis=1), 1e3 * section.up[:, 0]
+    warmest = section.values.max(axis=1)
+    z = 1e3 * section.up[:, 0]
     k = np.flatnonzero(warmest >= 0.5)[-1]
     return {"top": float(np.interp(0.5, warmest[[k + 1, k]], z[[k + 1, k]]))}
 
@@ -29,7 +30,8 @@ def top(folder: Path) -> dict[str, Any]:
 def digest(runs: list[dict[str, Any]], unit: float) -> dict[str, Any]:
     """The fastest of `runs`. A step is in work units per 20,000 cells."""
     best = min(runs, key=lambda run: run["seconds_per_step"])
-    timers, scale = best["timers"], 20_000 / best["cells"] / unit
+    timers = best["timers"]
+    scale = 20_000 / best["cells"] / unit
     output = sum(timers.get(name, 0) for name in OUTPUT_TIMERS)
     return {
         "step": scale * best["seconds_per_step"],
@@ -47,7 +49,8 @@ def measure() -> dict[str, Any]:
     for name, flags in ("bubble", "--ny 8"), ("moist_bubble", ""):  # compiles the kernels
         run_driver(name, f"--dx 1000 --tmax 20 --no-plot {flags}")
     small_box = run_driver("bubble", "--dx 1000 --ny 20 --tmax 20 --no-plot")
-    units, runs = [], {name: [] for name in CASES}  # type: ignore[var-annotated]
+    units = []
+    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in CASES}
     for _ in range(3):
         for name, (driver, flags) in CASES.items():
             units.append(work_unit())
@@ -58,7 +61,8 @@ def measure() -> dict[str, Any]:
 
 
 def table(results: dict[str, Any]) -> list[str]:
-    cases, usual, long = results["cases"], results["cases"]["slice"], results["cases"]["slice, --cfl 0.7"]
+    cases = results["cases"]
+    usual, long = cases["slice"], cases["slice, --cfl 0.7"]
     rows = {
         "a step": [f"{case['step']:.0f}" for case in cases.values()],
         **{f"  {name}": [f"{case['parts'][name]:.0f}" for case in cases.values()] for name in STEP_TIMERS},

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-LATENCY, BYTES_PER_SECOND = 5e-6, 1e9  # assumed: of one message, and one rank's share of the network
+LATENCY = 5e-6  # s, assumed: of one message
+BYTES_PER_SECOND = 1e9  # assumed: one rank's share of the network
 RANKS = 1_000, 10_000
 # The layers, and each rank's columns along an axis
 SHARES = {"slice": (100, (50, 100, 400, 1600)), "3D": (50, (16, 32, 64, 128))}
@@ -16,10 +17,13 @@ def predict(pairs: dict[str, Any], traffic: dict[str, Any], tiles: dict[str, tup
     fixed = small["together"] - slope * small["cells_per_rank"]  # Python's share, and that of each exchange
     rows = []
     for name, (layers, widths) in SHARES.items():
-        counts, tile, axes = traffic[name]["jobs"][-1], tiles[name], len(tiles[name]) - 1
+        counts = traffic[name]["jobs"][-1]  # of the largest job
+        *tile_widths, tile_layers = tiles[name]
+        axes = len(tile_widths)
         per_cell = slope if name == "slice" else (box["together"] - fixed) / box["cells_per_rank"]
         for width in widths:
-            cells, sent = width**axes * layers, counts["bytes"] * layers / tile[-1] * (width / tile[0]) ** (axes - 1)
+            cells = width**axes * layers
+            sent = counts["bytes"] * layers / tile_layers * (width / tile_widths[0]) ** (axes - 1)
             row = {"case": name, "cells_per_rank": cells, "seconds": [], "working": []}
             for ranks in RANKS:
                 network = (counts["messages"] + 2 * math.log2(ranks) * counts["reductions"]) * LATENCY
@@ -32,10 +36,9 @@ def predict(pairs: dict[str, Any], traffic: dict[str, Any], tiles: dict[str, tup
 
 def table(rows: list[dict[str, Any]]) -> list[str]:
     head = "".join(f"{f'{ranks:,} ranks: ms':>20}{'on cells':>10}" for ranks in RANKS)
-    return [f"A MODEL of large jobs   cells per rank{head}"] + [
-        f"  {row['case']:<22}{row['cells_per_rank']:14,}"
-        + "".join(
-            f"{1e3 * time:20.0f}{share:10.0%}" for time, share in zip(row["seconds"], row["working"], strict=True)
-        )
-        for row in rows
-    ]
+    lines = [f"A MODEL of large jobs   cells per rank{head}"]
+    for row in rows:
+        by_ranks = zip(row["seconds"], row["working"], strict=True)
+        figures = "".join(f"{1e3 * seconds:20.0f}{share:10.0%}" for seconds, share in by_ranks)
+        lines.append(f"  {row['case']:<22}{row['cells_per_rank']:14,}{figures}")
+    return lines

@@ -5,7 +5,8 @@ from typing import Any
 from runs import report, run_driver
 from work_unit import work_unit
 
-SIZES, STEPS = (200, 632, 2000), 20
+SIZES = 200, 632, 2000  # nx
+STEPS = 20
 
 
 def run(nx: int) -> dict[str, Any]:
@@ -15,9 +16,15 @@ def run(nx: int) -> dict[str, Any]:
 
 def measure() -> dict[str, Any]:
     run(20)  # compiles the kernels
-    rounds = [(work_unit(), [run(nx) for nx in SIZES]) for _ in range(3)]
-    unit, sizes = min(unit for unit, _ in rounds), []
-    for runs in zip(*(runs for _, runs in rounds), strict=True):
+    units = []
+    runs_by_size: dict[int, list[dict[str, Any]]] = {nx: [] for nx in SIZES}
+    for _ in range(3):
+        units.append(work_unit())
+        for nx in SIZES:
+            runs_by_size[nx].append(run(nx))
+    unit = min(units)
+    sizes = []
+    for runs in runs_by_size.values():
         outside_timers = (run["wall"] - sum(run["timers"].values()) + run["timers"]["set-up"] for run in runs)
         size = {name: min(run[name] for run in runs) for name in ("cells", "iterations_per_step", "bytes")}
         step = min(run["seconds_per_step"] for run in runs) / unit * 20_000 / size["cells"]

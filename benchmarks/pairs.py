@@ -25,7 +25,7 @@ CASES = {"100 m": ((200, 100), 100, 60, 10), "50 m": ((400, 200), 50, 40, 5), "3
 @contextlib.contextmanager
 def barriers() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        for module in "spaces.local", "spaces.schwarz", "transport.scheme":
+        for module in "spaces.local", "solvers.schwarz", "transport.scheme":
             stack.enter_context(mock.patch(f"parrecov.{module}.exchange", lambda *_: MPI.COMM_WORLD.Barrier()))
         yield
 
@@ -34,21 +34,27 @@ def time_turns(shape: tuple[int, ...], dx: float, turns: int, steps: int) -> dic
     """Collective. A turn lasts until the slower rank has finished."""
     world = MPI.COMM_WORLD
     half = (shape[0] // 2, *shape[1:])
-    models = bubble_model(shape, dx), *(bubble_model(half, dx, comm=MPI.COMM_SELF) for _ in range(2))
-    seconds = np.zeros((turns + 1, 3))
-    for turn in range(turns + 1):
-        if turn == 1:  # The first compiles the kernels.
-            timers.seconds.clear()
-        for index, model in enumerate(models):
-            with barriers() if index == 2 else contextlib.nullcontext():
-                world.Barrier()
-                start = time.perf_counter()
-                for _ in range(steps):
-                    model.step(dx / 100)
-            seconds[turn, index] = greatest(world, time.perf_counter() - start) / steps
-    means = dict(zip(["together", "alone", "meeting"], seconds[1:].mean(axis=0), strict=True))
+    models = {
+        "together": bubble_model(shape, dx),
+        "alone": bubble_model(half, dx, comm=MPI.COMM_SELF),
+        "meeting": bubble_model(half, dx, comm=MPI.COMM_SELF),
+    }
+
+    def seconds_per_step(name: str) -> float:
+        with barriers() if name == "meeting" else contextlib.nullcontext():
+            world.Barrier()
+            start = time.perf_counter()
+            for _ in range(steps):
+                models[name].step(dx / 100)
+        return greatest(world, time.perf_counter() - start) / steps
+
+    for name in models:  # compiles the kernels
+        seconds_per_step(name)
+    timers.seconds.clear()
+    rounds = [{name: seconds_per_step(name) for name in models} for _ in range(turns)]
+    means = {name: float(np.mean([seconds[name] for seconds in rounds])) for name in models}
     halos = world.allreduce(timers.seconds["halos"]) / (2 * turns * steps)
-    return {"cells_per_rank": models[1].cell_count, **means, "halos": halos}
+    return {"cells_per_rank": models["alone"].cell_count, **means, "halos": halos}
 
 
 def measure() -> dict[str, Any]:
@@ -68,4 +74,5 @@ if __name__ == "__main__":
         report(measure, table)
     else:
         timed = {name: time_turns(*case) for name, case in CASES.items()}
-        print(json.dumps(timed) * (MPI.COMM_WORLD.rank == 0), end="")
+        if MPI.COMM_WORLD.rank == 0:
+            print(json.dumps(timed), end="")

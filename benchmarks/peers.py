@@ -17,9 +17,17 @@ from work_unit import work_unit
 
 import parrecov as pr
 
-TARGET, LONGEST = 1e-3, 2.0  # A mesh is refined no further after a run of so many seconds.
-Run = Callable[[], tuple[float, float]]  # gives the seconds and the error
+TARGET = 1e-3  # the L2 error
+LONGEST = 2.0  # A mesh is refined no further after a run of so many seconds.
 CASE = driver("convergence")
+
+
+class Outcome(NamedTuple):
+    seconds: float
+    error: float
+
+
+Run = Callable[[], Outcome]
 
 
 class Method(NamedTuple):
@@ -35,20 +43,23 @@ def hill(x: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 def ours(space: str, n: int, courant: float) -> Run:
     wind = pr.Wind(pr.slice_mesh(1.0, 1.0, n, n), stream_function=CASE.rotation)
-    start, steps = pr.Field(wind.mesh, space, hill), math.ceil(wind.at(0.0)[1] / courant)
+    start = pr.Field(wind.mesh, space, hill)
+    steps = math.ceil(wind.at(0.0).courant_rate / courant)
 
-    def run() -> tuple[float, float]:
-        transport = pr.Transport(field := start.copy(), wind, subcycles=steps)
+    def run() -> Outcome:
+        field = start.copy()
+        transport = pr.Transport(field, wind, subcycles=steps)
         began = time.process_time()
         transport.step(1.0)
-        return time.process_time() - began, (field - start).norm()
+        return Outcome(time.process_time() - began, (field - start).norm())
 
     return run
 
 
 def on_grid(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The hill's cell means, and u and w on the faces."""
-    edges, (nodes, weights) = np.arange(n + 1) / n, np.polynomial.legendre.leggauss(3)
+    edges = np.arange(n + 1) / n
+    nodes, weights = np.polynomial.legendre.leggauss(3)
     points = edges[:-1, None] + (nodes + 1) / (2 * n)
     means = np.einsum("iajb,a,b->ij", hill(points[..., None, None], points), weights, weights) / 4
     psi = CASE.rotation(edges[:, None], edges)
@@ -65,16 +76,18 @@ def mpdata_stepper(options: Any) -> Any:
 def mpdata(settings: dict[str, Any], n: int, courant: float) -> Run:
     from PyMPDATA import Options, ScalarField, Solver, VectorField, boundary_conditions
 
-    options, (start, u, w), ends = Options(**settings), on_grid(n), (boundary_conditions.Periodic(),) * 2
+    options = Options(**settings)
+    start, u, w = on_grid(n)
+    ends = (boundary_conditions.Periodic(),) * 2
     steps = math.ceil(n * (np.abs(u[1:]) + np.abs(w[:, 1:])).max() / courant)
 
-    def run() -> tuple[float, float]:
+    def run() -> Outcome:
         wind = VectorField((u * n / steps, w * n / steps), options.n_halo, ends)
         solver = Solver(mpdata_stepper(options), ScalarField(start.copy(), options.n_halo, ends), wind)
         solver.advance(0)  # compiles
         began = time.process_time()
         solver.advance(steps)
-        return time.process_time() - began, float(np.linalg.norm(solver.advectee.get() - start) / n)
+        return Outcome(time.process_time() - began, float(np.linalg.norm(solver.advectee.get() - start) / n))
 
     return run
 
@@ -87,7 +100,7 @@ def pyclaw(kind: str, settings: dict[str, Any], n: int, courant: float) -> Run:
     start, u, w = on_grid(n)
     steps = math.ceil(n * np.abs(u).max() / courant)
 
-    def run() -> tuple[float, float]:
+    def run() -> Outcome:
         solver = getattr(claw, kind)(riemann.vc_advection_2D)
         solver.all_bcs = claw.BC.periodic
         solver.aux_bc_lower = solver.aux_bc_upper = [claw.BC.periodic] * 2
@@ -96,12 +109,14 @@ def pyclaw(kind: str, settings: dict[str, Any], n: int, courant: float) -> Run:
         solver.cfl_max = solver.cfl_desired = 1.01 * courant
         domain = claw.Domain([0.0, 0.0], [1.0, 1.0], [n, n])
         state = claw.State(domain, 1, 2)
-        state.q[0], state.aux[0], state.aux[1] = start, u[:-1], w[:, :-1]
-        solver.setup(solution := claw.Solution(state, domain))
+        state.q[0] = start
+        state.aux[:] = u[:-1], w[:, :-1]
+        solution = claw.Solution(state, domain)
+        solver.setup(solution)
         began = time.process_time()
         for _ in range(steps):
             solver.evolve_to_time(solution)
-        return time.process_time() - began, float(np.linalg.norm(state.q[0] - start) / n)
+        return Outcome(time.process_time() - began, float(np.linalg.norm(state.q[0] - start) / n))
 
     return run
 
@@ -134,7 +149,8 @@ def methods() -> list[Method]:
 
 def time_to_target(curve: list[dict[str, float]]) -> float:
     """By a line through the last two points, on logarithmic axes."""
-    (t0, e0), (t1, e1) = ((math.log(point["seconds"]), math.log(point["error"])) for point in curve[-2:])
+    t0, t1 = (math.log(point["seconds"]) for point in curve[-2:])
+    e0, e1 = (math.log(point["error"]) for point in curve[-2:])
     return math.exp(t1 + (math.log(TARGET) - e1) * (t1 - t0) / (e1 - e0)) if e1 < min(e0, 0) else math.inf
 
 
@@ -150,7 +166,8 @@ def refine(method: Method, courant: float) -> list[dict[str, float]]:
 
 def measure() -> dict[str, Any]:
     results: dict[str, Any] = {}
-    runs, units = [], []
+    runs = []
+    units = []
     for method in methods():
         curves = {courant: refine(method, courant) for courant in method.courants}
         # Cells times steps decide, as single timings are too noisy.
@@ -161,7 +178,7 @@ def measure() -> dict[str, Any]:
         units.append(work_unit())
         for point, run in runs:
             if turn < 3 or point["seconds"] < LONGEST / 2:  # A short run may fall wholly within one spell.
-                point["seconds"] = min(point["seconds"], run()[0])
+                point["seconds"] = min(point["seconds"], run().seconds)
     for result in results.values():
         result["work_units"] = time_to_target(result["curve"]) / min(units)
     return {"unit": min(units), "methods": results}
@@ -170,7 +187,8 @@ def measure() -> dict[str, Any]:
 def table(results: dict[str, Any]) -> list[str]:
     lines = [f"{'Rotation test, to an L2 error of 1e-3':<56}{'order':>6}{'Courant':>9}{'work units':>12}"]
     for name, result in results["methods"].items():
-        note = "" if result["curve"][-1]["error"] <= TARGET <= result["curve"][-2]["error"] else "  (extrapolated)"
+        *_, coarser, finest = result["curve"]
+        note = "" if finest["error"] <= TARGET <= coarser["error"] else "  (extrapolated)"
         lines.append(f"  {name:<54}{result['order']:6}{result['courant']:9}{result['work_units']:12,.0f}{note}")
     return lines
 

@@ -10,7 +10,8 @@ CM1 = {"slice": 280, "3D": 240}  # work units, measured on another machine
 
 def bubble(figure: Any, results: dict[str, Any]) -> None:
     figure.set_size_inches(8, 3)
-    axes, cases = figure.subplots(), results["cases"]
+    axes = figure.subplots()
+    cases = results["cases"]
     left = np.zeros(len(cases))
     for name in cases["slice"]["parts"]:
         widths = [case["parts"][name] for case in cases.values()]
@@ -37,17 +38,18 @@ def growth(figure: Any, results: dict[str, Any]) -> None:
     figure.set_size_inches(10, 3)
     panels = {"step": "work units per 20,000 cells", "set_up_seconds": "start and set-up (s)", "bytes": "peak bytes"}
     for axes, (key, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        axes.semilogx(*zip(*((size["cells"], size[key]) for size in results["sizes"]), strict=True), "o-")
-        axes.set(xlabel="cells", ylabel=label, ylim=(0, 1.1 * axes.get_ylim()[1]))
+        sizes = results["sizes"]
+        axes.semilogx([size["cells"] for size in sizes], [size[key] for size in sizes], "o-")
+        _, top = axes.get_ylim()
+        axes.set(xlabel="cells", ylabel=label, ylim=(0, 1.1 * top))
 
 
 def traffic(figure: Any, results: dict[str, Any]) -> None:
     figure.set_size_inches(10, 3)
     for axes, key in zip(figure.subplots(1, 3), ["messages", "bytes", "reductions"], strict=True):
         for name, case in results.items():
-            axes.semilogx(
-                *zip(*((job["ranks"], job[key]) for job in case["jobs"]), strict=True), "o-", base=2, label=name
-            )
+            jobs = case["jobs"]
+            axes.semilogx([job["ranks"] for job in jobs], [job[key] for job in jobs], "o-", base=2, label=name)
         axes.set(xlabel="ranks", ylabel=f"{key} per rank and step")
         axes.legend()
 
@@ -56,10 +58,10 @@ def peers(figure: Any, results: dict[str, Any]) -> None:
     figure.set_size_inches(10, 4.5)
     axes = figure.subplots()
     for name, method in results["methods"].items():
-        times, errors = zip(
-            *((point["seconds"] / results["unit"], point["error"]) for point in method["curve"]), strict=True
-        )
-        style, width = "o-" if method["order"] == 2 else "s--", 3 if name.startswith("parrecov") else 1
+        times = [point["seconds"] / results["unit"] for point in method["curve"]]
+        errors = [point["error"] for point in method["curve"]]
+        style = "o-" if method["order"] == 2 else "s--"
+        width = 3 if name.startswith("parrecov") else 1
         axes.loglog(times, errors, style, linewidth=width, markersize=4, label=name)
     axes.axhline(TARGET, color="k", linestyle=":")
     axes.set(xlabel="CPU time in work units", ylabel="L2 error", title="One turn of a hill; dashed: above second order")

@@ -26,14 +26,17 @@ sys.exit(code != 0)
 
 
 def driver(name: str) -> Any:
+    """The module drivers/NAME.py."""
     specification: Any = importlib.util.spec_from_file_location(name, DRIVERS / f"{name}.py")
-    specification.loader.exec_module(module := importlib.util.module_from_spec(specification))
+    module = importlib.util.module_from_spec(specification)
+    specification.loader.exec_module(module)
     return module
 
 
 def launch(*arguments: Any, ranks: int = 0, **environment: str) -> dict[str, Any]:
     """Run `python ARGUMENTS`. Returns its `printed` text, `wall` time, peak memory as `bytes`, and when it `began`."""
-    command = [*["mpiexec", "-n", str(ranks)] * bool(ranks), sys.executable, *map(str, arguments)]
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks else []
+    command = [*launcher, sys.executable, *map(str, arguments)]
     job = subprocess.run(
         [sys.executable, "-S", "-c", _WATCHER, *command],
         stdin=subprocess.DEVNULL,
@@ -44,25 +47,31 @@ def launch(*arguments: Any, ranks: int = 0, **environment: str) -> dict[str, Any
     if job.returncode:
         sys.exit(f"error: {' '.join(command)} failed.")
     printed, _, figures = job.stdout.rstrip().rpartition("\n")
-    return dict(zip(["began", "wall", "bytes"], map(float, figures.split()), strict=True), printed=printed)
+    began, wall, peak = map(float, figures.split())
+    return {"began": began, "wall": wall, "bytes": peak, "printed": printed}
 
 
 def run_driver(name: str, flags: str, inspect: Callable[[Path], dict[str, Any]] | None = None) -> dict[str, Any]:
     """The summary of a run as a user starts it, with what `launch` gives and what `inspect` finds in its folder."""
     with tempfile.TemporaryDirectory() as folder:
         job = launch(DRIVERS / f"{name}.py", *flags.split(), "--output", folder)
-        return json.loads(Path(folder, "summary.json").read_text()) | job | (inspect(Path(folder)) if inspect else {})
+        summary = json.loads(Path(folder, "summary.json").read_text())
+        found = inspect(Path(folder)) if inspect else {}
+    return summary | job | found
 
 
 def bubble_model(shape: tuple[int, ...], dx: float, *, moist: bool = False, comm: Any = None) -> Any:
     """A bubble in the middle of `shape` (nx, [ny,] nz) cells of `dx` metres."""
-    lengths, warm_bubble = [n * dx for n in shape], driver("bubble").warm_bubble
+    lengths = [n * dx for n in shape]
+    warm_bubble = driver("bubble").warm_bubble
     make_mesh: Any = pr.slice_mesh if len(shape) == 2 else pr.box_mesh
     model = pr.CompressibleEuler(make_mesh(*lengths, *shape, comm=comm), pr.Saturated() if moist else pr.Isentropic())
     if len(shape) == 2:
-        model.perturb_theta(lambda x, z: warm_bubble(x - lengths[0] / 2, 0, z) / 300, relative=True)
+        width, _ = lengths
+        model.perturb_theta(lambda x, z: warm_bubble(x - width / 2, 0, z) / 300, relative=True)
     else:
-        model.perturb_theta(lambda x, y, z: warm_bubble(x - lengths[0] / 2, y - lengths[1] / 2, z))
+        width, depth, _ = lengths
+        model.perturb_theta(lambda x, y, z: warm_bubble(x - width / 2, y - depth / 2, z))
     return model
 
 

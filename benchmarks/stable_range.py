@@ -21,7 +21,9 @@ NUDGE = 1e-4  # in m/s, or in what acts on the flow as much as that does
 
 def _unknowns(model: pr.CompressibleEuler) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each array (columns, rows) on which a step depends, and the scale of its rows."""
-    (sides, levels), rho, geometry = model.velocity.faces, model.rho.columns, model.mesh.geometry
+    sides, levels = model.velocity.faces
+    rho = model.rho.columns
+    geometry = model.mesh.geometry
     arrays = [(sides, geometry.thickness), (levels, geometry.area[0]), (rho, rho[0] / 300), (model.theta.columns, 1)]
     arrays += [(tracer.columns, 1e-3) for tracer in model.tracers.values() if tracer.data.any()]
     return [(array, scale * np.ones(array.shape[1])) for array, scale in arrays]
@@ -32,7 +34,8 @@ def growth(model: pr.CompressibleEuler, dt: float) -> float:
 
     The response to a nudge in one column then gives, by a Fourier transform, the step's matrix for each wavelength.
     """
-    unknowns, steady = _unknowns(model), {name: field.data.copy() for name, field in model.state.items()}
+    unknowns = _unknowns(model)
+    steady = {name: field.data.copy() for name, field in model.state.items()}
 
     def response(array: np.ndarray, row: int, nudge: float) -> np.ndarray:
         for name, field in model.state.items():
@@ -67,7 +70,8 @@ def departing_flow(courant: float, dt: float, state: Any, **options: Any) -> pr.
     """A `steady_flow` whose ρ and θ are those of the background `state`, and not of its own."""
     model = steady_flow(courant, dt, **options)
     other = pr.CompressibleEuler(model.mesh, state)
-    model.rho.data[:], model.theta.data[:] = other.rho.data, other.theta.data
+    model.rho.data[:] = other.rho.data
+    model.theta.data[:] = other.theta.data
     return model
 
 
@@ -87,7 +91,8 @@ FLOWS: dict[str, Callable[[float, float], pr.CompressibleEuler]] = {
     "neutral cloud": lambda c, dt: steady_flow(c, dt, background=pr.Saturated()),
     "the paper's iteration": lambda c, dt: steady_flow(c, dt, paper_iteration=True),
 }
-COURANTS, STEPS = (0.05, 0.1, 0.2, 0.4, 0.74, 1.49, 2.2, 3, 4), (0.03, 0.1, 0.3, 0.5, 1, 2, 4, 10, 30, 100)
+COURANTS = 0.05, 0.1, 0.2, 0.4, 0.74, 1.49, 2.2, 3, 4
+STEPS = 0.03, 0.1, 0.3, 0.5, 1, 2, 4, 10, 30, 100  # NΔt
 
 
 def main() -> None:

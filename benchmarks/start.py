@@ -19,7 +19,9 @@ def to_first_step(cache: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         flags = "--tmax", 1, "--no-plot", "--output", folder
         job = launch("-c", FIRST_STEP, DRIVERS / "bubble.py", *flags, NUMBA_CACHE_DIR=cache)
-    return float(job["printed"].partition("stepped at")[2].split()[0]) - job["began"]
+    _, _, rest = job["printed"].partition("stepped at")
+    stepped_at, *_others = rest.split()
+    return float(stepped_at) - job["began"]
 
 
 def measure() -> dict[str, Any]:

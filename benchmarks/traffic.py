@@ -16,39 +16,51 @@ import parrecov as pr
 from parrecov.mesh import halos
 from parrecov.runtime.startup import MPI, PETSc
 
-RANKS, STEPS, DX = (1, 2, 4, 8, 16, 32), 4, 200.0
+RANKS = 1, 2, 4, 8, 16, 32
+STEPS = 4
+DX = 200.0  # m
 TILES = {"slice": (40, 25), "3D": (20, 20, 25)}  # each rank's cells
 
 
 class Counting(MPI.Intracomm):
+    """A communicator that counts what this rank sends."""
+
     messages = bytes = reductions = 0
 
     def Isend(self, message: Any, *arguments: Any) -> Any:
+        _, count, datatype = message
         Counting.messages += 1
-        Counting.bytes += message[1] * message[2].size
+        Counting.bytes += count * datatype.size
         return super().Isend(message, *arguments)
 
     def __getattribute__(self, name: str) -> Any:
-        Counting.reductions += name.lower() in ("allreduce", "allgather", "bcast", "barrier")
+        if name.lower() in ("allreduce", "allgather", "bcast", "barrier"):
+            Counting.reductions += 1
         return super().__getattribute__(name)
 
 
 def totals() -> np.ndarray:
-    library, names = ctypes.CDLL(PETSc.__file__), ("isend_ct", "isend_len", "allreduce_ct")
+    """This rank's messages, bytes and reductions so far."""
+    library = ctypes.CDLL(PETSc.__file__)
+    names = "isend_ct", "isend_len", "allreduce_ct"
     counts = [ctypes.c_double.in_dll(library, f"petsc_{name}").value for name in names]
     return np.add(counts, [Counting.messages, Counting.bytes, Counting.reductions])
 
 
 def count(tile: tuple[int, ...]) -> dict[str, float]:
     """For the busiest rank, with a bubble on each rank's `tile`. A step includes its diagnostics. Collective."""
-    comm, warm_bubble = MPI.COMM_WORLD, driver("bubble").warm_bubble
+    comm = MPI.COMM_WORLD
+    warm_bubble = driver("bubble").warm_bubble
     shape = np.multiply(tile, [*MPI.Compute_dims(comm.size, len(tile) - 1), 1]).tolist()
     make_mesh: Any = pr.slice_mesh if len(tile) == 2 else pr.box_mesh
     model = pr.CompressibleEuler(make_mesh(*(DX * n for n in shape), *shape), pr.Isentropic())
 
     def perturbation(*position: np.ndarray) -> np.ndarray:
-        x, y = [*(x % (DX * n) - 0.4 * DX * n for x, n in zip(position[:-1], tile, strict=False)), 0][:2]
-        return warm_bubble(1.5 * x, 1.5 * y, position[-1])
+        *horizontal, z = position
+        offsets = [1.5 * (x % (DX * n) - 0.4 * DX * n) for x, n in zip(horizontal, tile, strict=False)]
+        if len(offsets) == 1:
+            return warm_bubble(*offsets, 0, z)
+        return warm_bubble(*offsets, z)
 
     model.perturb_theta(perturbation)
     model.step(DX / 100)  # makes the halos, for which PETSc wants a plain communicator
@@ -62,9 +74,13 @@ def count(tile: tuple[int, ...]) -> dict[str, float]:
     busiest = np.max(comm.allgather(np.mean(rows, axis=0)), axis=0).tolist()
     # The balance of work on the bubble's own meshes, whose columns do not divide evenly
     mesh = make_mesh(*[1.0] * len(tile), *((200, 1) if len(tile) == 2 else (100, 100, 1)))
-    owned, held = (
-        max(each) / np.mean(each) for each in zip(*comm.allgather((mesh.columns, len(mesh.cells))), strict=True)
-    )
+
+    def most_over_mean(own: int) -> float:
+        by_rank = comm.allgather(own)
+        return max(by_rank) / np.mean(by_rank)
+
+    owned = most_over_mean(mesh.columns)
+    held = most_over_mean(len(mesh.cells))
     names = "messages", "bytes", "reductions", "iterations"
     return {"ranks": comm.size, **dict(zip(names, busiest, strict=True)), "owned": owned, "held": held}
 
@@ -96,4 +112,5 @@ if __name__ == "__main__":
     else:
         halos.private_copy = lambda comm: Counting(comm)
         counted = {name: count(tile) for name, tile in TILES.items()}
-        print(json.dumps(counted) * (MPI.COMM_WORLD.rank == 0), end="")
+        if MPI.COMM_WORLD.rank == 0:
+            print(json.dumps(counted), end="")

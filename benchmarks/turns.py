@@ -4,7 +4,7 @@ This gives what moisture and tracers add to a step, and the cost of a step on a 
 """
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from runs import bubble_model, report
@@ -15,42 +15,66 @@ from parrecov.runtime.timers import timers
 ROUNDS = 20
 
 
+class Case(NamedTuple):
+    model: Any
+    dt: float
+    steps: int  # in a turn
+
+
+class Cost(NamedTuple):
+    """Of a step, per 20,000 cells."""
+
+    step: float
+    tracers: float  # which is part of the step's
+
+
+def with_tracers(count: int) -> Any:
+    model = bubble_model((200, 100), 100)
+    for index in range(count):
+        model.add_tracer(f"q{index}", lambda x, z, index=index: z < 1e3 + 300 * index, "theta")
+    return model
+
+
+def take_turn(case: Case) -> Cost:
+    """In seconds."""
+    scale = 20_000 / case.model.cell_count / case.steps
+    in_tracers = timers.seconds["tracers"]
+    start = time.perf_counter()
+    for _ in range(case.steps):
+        case.model.step(case.dt)
+    return Cost(scale * (time.perf_counter() - start), scale * (timers.seconds["tracers"] - in_tracers))
+
+
 def measure() -> dict[str, Any]:
-    # The model, its Δt, and its steps in a turn
-    cases = {name: (bubble_model((200, 100), 100, moist=name == "moist"), 1.0, 10) for name in ("dry", "moist")}
-    for count in 1, 10:
-        cases[f"tracers: {count}"] = (model := bubble_model((200, 100), 100)), 1.0, 10
-        for index in range(count):
-            model.add_tracer(f"q{index}", lambda x, z, index=index: z < 1e3 + 300 * index, "theta")
-    cases["3D"] = bubble_model((100, 100, 50), 200), 2.0, 1
-    seconds: dict[str, list[tuple[float, float]]] = {name: [] for name in cases}
+    cases = {
+        "dry": Case(bubble_model((200, 100), 100), dt=1.0, steps=10),
+        "moist": Case(bubble_model((200, 100), 100, moist=True), dt=1.0, steps=10),
+        "tracers: 1": Case(with_tracers(1), dt=1.0, steps=10),
+        "tracers: 10": Case(with_tracers(10), dt=1.0, steps=10),
+        "3D": Case(bubble_model((100, 100, 50), 200), dt=2.0, steps=1),
+    }
+    seconds: dict[str, list[Cost]] = {name: [] for name in cases}
     units = []
-    for turn in range(ROUNDS + 1):  # The first compiles the kernels.
-        for name, (model, dt, steps) in cases.items():
+    for turn in range(ROUNDS + 1):
+        for name, case in cases.items():
             units += samples(0.05)
-            start, before, scale = time.perf_counter(), timers.seconds["tracers"], 20_000 / model.cell_count / steps
-            for _ in range(steps):
-                model.step(dt)
-            if turn:
-                seconds[name].append(
-                    (scale * (time.perf_counter() - start), scale * (timers.seconds["tracers"] - before))
-                )
+            cost = take_turn(case)
+            if turn > 0:  # The first compiles the kernels.
+                seconds[name].append(cost)
     unit = float(np.mean(units))
-    costs = {name: (np.mean(pairs, axis=0) / unit).tolist() for name, pairs in seconds.items()}
+    costs = {name: (np.mean(turns, axis=0) / unit).tolist() for name, turns in seconds.items()}
     return {"mean_unit": unit, "fastest_unit": min(units), "step_and_tracers": costs}
 
 
 def table(results: dict[str, Any]) -> list[str]:
-    steps = results["step_and_tracers"]
+    costs = {name: Cost(*pair) for name, pair in results["step_and_tracers"].items()}
     title = f"In turns: means over the mean unit ({1e6 * results['mean_unit']:.0f} µs)"
     return [
-        f"{title:<46}" + "".join(f"{name:>13}" for name in steps),
-        *(
-            f"  {label:<44}" + "".join(f"{pair[index]:13.0f}" for pair in steps.values())
-            for index, label in enumerate(["a step, per 20,000 cells", "  in tracers"])
-        ),
-        f"  A moist step is {steps['moist'][0] / steps['dry'][0]:.2f} dry ones, and ten tracers cost "
-        f"{steps['tracers: 10'][1] / steps['tracers: 1'][1]:.1f} times one.",
+        f"{title:<46}" + "".join(f"{name:>13}" for name in costs),
+        f"{'  a step, per 20,000 cells':<46}" + "".join(f"{cost.step:13.0f}" for cost in costs.values()),
+        f"{'    in tracers':<46}" + "".join(f"{cost.tracers:13.0f}" for cost in costs.values()),
+        f"  A moist step is {costs['moist'].step / costs['dry'].step:.2f} dry ones, and ten tracers cost "
+        f"{costs['tracers: 10'].tracers / costs['tracers: 1'].tracers:.1f} times one.",
     ]
 
 

@@ -23,7 +23,9 @@ def _product() -> tuple[Any, Any, Any]:
 
 def samples(seconds: float) -> list[float]:
     """Times in s of one PETSc MatMult with the periodic 5-point Laplacian on 200 × 100 unknowns."""
-    (matrix, source, target), times, end = _product(), [], time.perf_counter() + seconds
+    matrix, source, target = _product()
+    times = []
+    end = time.perf_counter() + seconds
     while (start := time.perf_counter()) < end:
         for _ in range(5):
             matrix.mult(source, target)

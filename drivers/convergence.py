@@ -23,7 +23,8 @@ FIELDS: dict[str, tuple[str, dict[str, Any]]] = {
     "rho_star": ("rho", {"wall_recovery": False}),
     "v_star": ("velocity", {"wall_recovery": False}),
 }
-RADIUS, PERIOD = 100.0, 2000.0  # of the sphere in m, and of its rotation in s
+RADIUS = 100.0  # m, of the sphere
+PERIOD = 2000.0  # s, of its rotation
 
 
 def gaussian(x: np.ndarray, z: np.ndarray, centre: float) -> np.ndarray:
@@ -38,7 +39,8 @@ def rotation(x: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def deformation(x: np.ndarray, z: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-    strength, phase = 5 * (0.5 - t), 2 * pi * (x - t)
+    strength = 5 * (0.5 - t)
+    phase = 2 * pi * (x - t)
     return 1 - strength * sin(phase) * cos(pi * z), strength * cos(phase) * sin(pi * z)
 
 
@@ -69,7 +71,7 @@ def set_up(case: str, n: int, tilt: float) -> tuple[pr.Wind, Any]:
 
 
 def initial_field(wind: pr.Wind, name: str, profile: Any) -> pr.Field:
-    space = FIELDS[name][0]
+    space, _ = FIELDS[name]
     if space == "velocity":
         return pr.Field(wind.mesh, space, lambda *x: (profile(*x), 0 if name == "u" else profile(*x)))
     return pr.Field(wind.mesh, space, profile)
@@ -79,7 +81,8 @@ def draw_fields(figure: Any, name: str, on_sphere: bool, *previews: tuple[np.nda
     from matplotlib.ticker import MaxNLocator  # Only the rank that draws pays for this import.
 
     figure.set_size_inches(10, 2.8 if on_sphere else 4.8)
-    least, greatest = min(p[2].min() for p in previews), max(p[2].max() for p in previews)
+    least = min(values.min() for _, _, values, *_ in previews)
+    greatest = max(values.max() for _, _, values, *_ in previews)
     ticks = MaxNLocator(24, steps=[1, 2, 5, 10]).tick_values(least, greatest)
     levels = np.append(ticks, 2 * ticks[-1] - ticks[-2]) - (ticks[1] - ticks[0]) / 2  # hides noise about zero
     for axes, title, (x, y, values, *_) in zip(figure.subplots(1, 2), ["initial", "final"], previews, strict=True):
@@ -95,12 +98,13 @@ def draw_fields(figure: Any, name: str, on_sphere: bool, *previews: tuple[np.nda
 
 def draw_errors(figure: Any, case: str, errors: dict[str, dict[int, float]], slopes: dict[str, Any]) -> None:
     figure.set_size_inches(7.5, 4.5)
-    axes, length = figure.subplots(), pi / 2 * RADIUS if case == "sphere" else 1.0
+    axes = figure.subplots()
+    length = pi / 2 * RADIUS if case == "sphere" else 1.0
     for (name, by_size), marker in zip(errors.items(), "osD^v<>x+", strict=False):
         dx = length / np.array(list(by_size))
         label = name if slopes[name] is None else f"{name}: slope {slopes[name]:.2f}"
         axes.loglog(dx, list(by_size.values()), marker=marker, fillstyle="none", label=label)
-    least = min(list(by_size.values())[-1] for by_size in errors.values())
+    least = min(by_size[max(by_size)] for by_size in errors.values())  # on the finest mesh
     axes.loglog(dx, 0.6 * least * (dx / dx[-1]) ** 2, "k:", label="second order")
     axes.set(xlabel="Δx (m)", ylabel="relative L2 error" if case == "sphere" else "L2 error", title=case)
     axes.set_xticks(dx, [f"{value:.3g}" for value in dx])
@@ -133,14 +137,16 @@ def main() -> None:
     flags = parse_flags()
     on_sphere = flags.case == "sphere"
     duration = PERIOD if on_sphere else 1.0
-    suite, initial = pr.TransportSuite(), {}
+    suite = pr.TransportSuite()
+    initial = {}
     for n in flags.cells:
         wind, profile = set_up(flags.case, n, flags.tilt)
         dt = duration / (np.ceil(500 * n / 32) if on_sphere else 20 * n)
         for name in flags.fields:
             field = initial_field(wind, name, profile)
             initial[name, n] = field.copy()
-            suite.add(f"{name}_{n}", pr.Transport(field, wind, **FIELDS[name][1]), dt=None if flags.dt else dt)
+            _, options = FIELDS[name]
+            suite.add(f"{name}_{n}", pr.Transport(field, wind, **options), dt=None if flags.dt else dt)
 
     def finish(report: pr.Report) -> None:
         errors: dict[str, dict[int, float]] = {name: {} for name in flags.fields}
@@ -155,7 +161,8 @@ def main() -> None:
             slope = "" if slopes[name] is None else f"{slopes[name]:7.2f}"
             report.say(f"{name:<16}" + "".join(f"{error:11.3e}" for error in by_size.values()) + slope)
         report.summary |= {"errors": errors, "slopes": slopes}
-        name, n = flags.fields[0], flags.cells[len(flags.cells) // 2]
+        name = flags.fields[0]
+        n = flags.cells[len(flags.cells) // 2]
         previews = initial[name, n].preview(), suite.state[f"{name}_{n}"].preview()
         report.figure("fields.png", draw_fields, f"{name} at N = {n}", on_sphere, *previews)
         report.figure("errors.png", draw_errors, flags.case, errors, slopes)

@@ -28,7 +28,8 @@ def front_position(theta_prime: pr.Field) -> float | None:
 
 def draw(figure: Any, title: str, x: np.ndarray, z: np.ndarray, theta_prime: np.ndarray) -> None:
     figure.set_size_inches(11, 3.3)
-    axes, section = figure.subplots(), ((x - WIDTH / 2) / 1e3, z / 1e3, theta_prime)
+    axes = figure.subplots()
+    section = (x - WIDTH / 2) / 1e3, z / 1e3, theta_prime
     levels = np.arange(np.floor(min(theta_prime.min(), -2)) - 0.5, 0)
     figure.colorbar(axes.contourf(*section, levels, cmap="Blues_r"), label="θ′ (K)", format="%.1f")
     axes.contour(*section, levels, colors="k", linewidths=0.5, linestyles="-")
@@ -44,10 +45,10 @@ def main() -> None:
 
     def finish(report: pr.Report) -> None:
         theta_prime = model.theta - model.theta_background
-        front = report.summary["front_position"] = front_position(theta_prime)
-        text = f"at t = {model.time:g} s, " + (
-            "there is no front" if front is None else f"the front is at {front:.0f} m"
-        )
+        front = front_position(theta_prime)
+        report.summary["front_position"] = front
+        finding = "there is no front" if front is None else f"the front is at {front:.0f} m"
+        text = f"at t = {model.time:g} s, {finding}"
         report.say(text)
         report.figure("density_current.png", draw, f"θ′ every 1 K; {text}", *theta_prime.preview(most=2048))
 

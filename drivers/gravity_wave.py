@@ -17,7 +17,8 @@ def warm_column(x: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 def draw(figure: Any, time: float, x: np.ndarray, z: np.ndarray, theta_prime: np.ndarray) -> None:
     figure.set_size_inches(10, 5.5)
-    (above, below), levels = figure.subplots(2, sharex=True), 0.5 * np.r_[-20:0, 1:21]
+    above, below = figure.subplots(2, sharex=True)
+    levels = 0.5 * np.r_[-20:0, 1:21]  # mK, without zero
     above.contourf(x / 1e3, z / 1e3, 1e3 * theta_prime, levels, cmap="RdBu_r", vmin=-4, vmax=4)
     above.contour(x / 1e3, z / 1e3, 1e3 * theta_prime, levels, colors="k", linewidths=0.6)
     above.set(ylabel="z (km)", title=f"θ′ at t = {time:g} s, every 0.0005 K; negative dashed")

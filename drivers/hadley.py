@@ -10,9 +10,11 @@ from numpy import cos, pi, sin
 
 import parrecov as pr
 
-RADIUS, HEIGHT, PERIOD = 6.37122e6, 12e3, 86400.0  # m, m and s
+RADIUS, HEIGHT = 6.37122e6, 12e3  # m
+PERIOD = 86400.0  # s
 SCALE_HEIGHT = 287.0 * 300 / 9.80616  # m
-U_0, W_0, CELLS = 40.0, 0.15, 5  # m/s, m/s, and the overturning cells from pole to pole
+U_0, W_0 = 40.0, 0.15  # m/s
+CELLS = 5  # overturning cells from pole to pole
 
 
 def density(longitude: np.ndarray, latitude: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -21,7 +23,9 @@ def density(longitude: np.ndarray, latitude: np.ndarray, z: np.ndarray) -> np.nd
 
 def circulation(longitude: np.ndarray, latitude: np.ndarray, z: np.ndarray, t: float) -> tuple[np.ndarray, ...]:
     """The published wind, with the factors of r/a that keep ∇·(ρv) zero and bring all layers round together."""
-    widening, width, phase = 1 + z / RADIUS, cos(latitude), pi * z / HEIGHT
+    widening = 1 + z / RADIUS
+    width = cos(latitude)
+    phase = pi * z / HEIGHT
     strength = W_0 / CELLS * cos(pi * t / PERIOD) * np.exp(z / SCALE_HEIGHT) / widening
     ripple = sin(CELLS * latitude)
     v = -strength * RADIUS * pi / HEIGHT * width * ripple * cos(phase)
@@ -36,7 +40,8 @@ def layer(longitude: np.ndarray, latitude: np.ndarray, z: np.ndarray) -> np.ndar
 def draw(figure: Any, sections: list[Any]) -> None:
     figure.set_size_inches(13, 4)
     for axes, section in zip(figure.subplots(1, len(sections), sharey=True), sections, strict=True):
-        levels, values = np.arange(-0.05, 1.1, 0.1), section.values
+        levels = np.arange(-0.05, 1.1, 0.1)
+        values = section.values
         filled = axes.contourf(section.across, section.up, values, levels, cmap="YlGnBu", extend="both")
         axes.set(title=f"{section.time / 3600:.3g} h: {values.min():.3f} to {values.max():.3f}")
         axes.set(xlabel="latitude (°)", ylabel="z (km)", xticks=range(-90, 91, 30))
@@ -56,7 +61,8 @@ def main() -> None:
     flags = parser.parse_args()
 
     mesh = pr.shell_mesh(RADIUS, HEIGHT, flags.cells, flags.nz or max(round(2 * flags.cells / 3), 2))
-    wind, suite = pr.Wind(mesh, circulation), pr.TransportSuite(snapshots=True)
+    wind = pr.Wind(mesh, circulation)
+    suite = pr.TransportSuite(snapshots=True)
     if flags.scheme == "tracer":
         air = pr.Transport(pr.Field(mesh, "rho", density), wind, form="conservative", subcycles="auto")
         q = air.add_tracer("q", layer, flags.space)

@@ -26,7 +26,8 @@ def shapes(x: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The three bodies of LeVeque (1996), on the unit square."""
     cylinder, cone, hump = (np.hypot(x - a, z - b) / 0.15 for a, b in [(0.5, 0.75), (0.5, 0.25), (0.25, 0.5)])
     slot = (np.abs(x - 0.5) < 0.025) & (z < 0.85)
-    return ((cylinder <= 1) & ~slot) + np.maximum(1 - cone, 0) + (1 + np.cos(np.pi * np.minimum(hump, 1))) / 4
+    slotted_cylinder = np.where((cylinder <= 1) & ~slot, 1.0, 0.0)
+    return slotted_cylinder + np.maximum(1 - cone, 0) + (1 + np.cos(np.pi * np.minimum(hump, 1))) / 4
 
 
 def rotation(x: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -38,12 +39,14 @@ def rotation(x: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 def draw(figure: Any, previews: dict[str, tuple[np.ndarray, ...]], results: dict[str, dict[str, float]]) -> None:
     figure.set_size_inches(15.5, 8)
+    # The paper's four panels keep their square, on the left.
     panels = figure.subplots(2, 4, sharex=True, sharey=True).ravel()[[0, 1, 4, 5, 2, 6, 3, 7]]
     for axes, (name, (x, z, q)) in zip(panels, previews.items(), strict=True):
         image = axes.pcolormesh(x, z, q, vmin=-1e-3, vmax=1 + 1e-3)
         image.set_cmap(image.get_cmap().with_extremes(under="lightgrey", over="red"))
         numbers = "range [{min:.3f}, {max:.3f}], error {error:.4f}\nchange of mass {mass_change:.1e}"
-        axes.set_title(f"{(SCHEMES | TRACERS)[name][0]}\n{numbers.format(**results[name])}", fontsize=10)
+        title, *_ = (SCHEMES | TRACERS)[name]
+        axes.set_title(f"{title}\n{numbers.format(**results[name])}", fontsize=10)
         axes.set(xlabel="x (m)", ylabel="z (m)", aspect="equal")
         axes.label_outer()
     figure.colorbar(image, ax=panels, extend="both", shrink=0.7, label="q (grey and red: out of bounds)")
@@ -57,7 +60,8 @@ def main() -> None:
     flags = parser.parse_args()
 
     mesh = pr.slice_mesh(1.0, 1.0, flags.cells, flags.cells)
-    wind, suite = pr.Wind(mesh, stream_function=rotation), pr.TransportSuite()
+    wind = pr.Wind(mesh, stream_function=rotation)
+    suite = pr.TransportSuite()
     for name, (_, space, options) in SCHEMES.items():
         suite.add(name, pr.Transport(pr.Field(mesh, space, shapes, at_nodes=True), wind, **options))
     air = pr.Transport(pr.Field(mesh, "rho", 1), wind, form="conservative")
@@ -71,7 +75,8 @@ def main() -> None:
         results = {}
         report.say(f"{'':<16}{'min':>11}{'max':>11}{'L2 error':>11}  change of mass")
         for name, field in fields.items():
-            error, change = (field - initial[name]).norm(), field.integral() / (initial[name].integral() or 1) - 1
+            error = (field - initial[name]).norm()
+            change = field.integral() / (initial[name].integral() or 1) - 1
             results[name] = {"min": field.min(), "max": field.max(), "error": error, "mass_change": change}
             report.say(f"{name:<16}" + "".join(f"{value:11.4g}" for value in results[name].values()))
         report.summary["schemes"] = results

@@ -25,8 +25,10 @@ def main() -> None:
     centre = {name: sum(ends) / 2 for name, ends in mesh.bounds.items()} | {"z": CENTRE_HEIGHT}
 
     def bubble(*position: np.ndarray) -> np.ndarray:
-        offsets = [x - middle for x, middle in zip(position, centre.values(), strict=True)]
-        r = np.linalg.norm([offsets[0], offsets[-1]] if flags.uniform_y else offsets, axis=0) / RADIUS
+        offsets = {name: x - centre[name] for name, x in zip(centre, position, strict=True)}
+        if flags.uniform_y:
+            offsets.pop("y", None)
+        r = np.linalg.norm(list(offsets.values()), axis=0) / RADIUS
         return BUOYANCY * np.cos(np.pi / 2 * np.minimum(r, 1)) ** 2
 
     model.perturb_theta(bubble, relative=True)

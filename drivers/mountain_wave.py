@@ -19,11 +19,13 @@ def ridge(x: np.ndarray) -> np.ndarray:
 
 def draw(figure: Any, time: float, peak: float, x: np.ndarray, z: np.ndarray, w: np.ndarray) -> None:
     figure.set_size_inches(9, 4.8)
-    axes, interval, x = figure.subplots(), 0.05 * peak / 250, (x - WIDTH / 2) / 1e3
+    axes = figure.subplots()
+    from_peak, height = (x - WIDTH / 2) / 1e3, z / 1e3  # km
+    interval = 0.05 * peak / 250  # m/s
     levels = interval * np.r_[-60:0, 1:61]
-    axes.contourf(x, z / 1e3, w, levels, cmap="RdBu_r", vmin=-14 * interval, vmax=14 * interval)
-    axes.contour(x, z / 1e3, w, levels, colors="k", linewidths=0.5)
-    axes.fill_between(x[:, 0], z[:, 0] / 1e3, color="k")
+    axes.contourf(from_peak, height, w, levels, cmap="RdBu_r", vmin=-14 * interval, vmax=14 * interval)
+    axes.contour(from_peak, height, w, levels, colors="k", linewidths=0.5)
+    axes.fill_between(from_peak[:, 0], height[:, 0], color="k")
     axes.set(xlim=(-20, 20), ylim=(0, 12), xlabel="x from the peak (km)", ylabel="z (km)")
     axes.set_title(f"w at t = {time:g} s, every {interval:g} m/s; negative dashed")
 

@@ -15,12 +15,15 @@ CENTRES = 5 * pi / 6, 7 * pi / 6  # longitudes, on the equator
 
 
 def stream_function(longitude: np.ndarray, latitude: np.ndarray, t: float) -> np.ndarray:
-    moved, strength = longitude - 2 * pi * t / PERIOD, 10 * cos(pi * t / PERIOD)
+    moved = longitude - 2 * pi * t / PERIOD
+    strength = 10 * cos(pi * t / PERIOD)
     return RADIUS**2 / PERIOD * (strength * (sin(moved) * cos(latitude)) ** 2 - 2 * pi * sin(latitude))
 
 
 def divergent_wind(longitude: np.ndarray, latitude: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-    moved, strength, width = longitude - 2 * pi * t / PERIOD, 5 * cos(pi * t / PERIOD), cos(latitude)
+    moved = longitude - 2 * pi * t / PERIOD
+    strength = 5 * cos(pi * t / PERIOD)
+    width = cos(latitude)
     u = 2 * pi * width - strength * sin(moved / 2) ** 2 * sin(2 * latitude) * width**2
     return RADIUS / PERIOD * u, RADIUS / PERIOD * strength / 2 * sin(moved) * width**3
 
@@ -50,7 +53,8 @@ SHAPES = {"hills": hills, "bells": bells, "cylinders": cylinders}
 def draw(figure: Any, sections: list[Any]) -> None:
     figure.set_size_inches(7, 9)
     for axes, section in zip(figure.subplots(len(sections), sharex=True), sections, strict=True):
-        levels, values = np.arange(-0.075, 1.15, 0.05), section.values
+        levels = np.arange(-0.075, 1.15, 0.05)
+        values = section.values
         filled = axes.tricontourf(section.across % 360, section.up, values, levels, cmap="YlGnBu", extend="both")
         axes.set(title=f"day {section.time / 86400:.3g}: {values.min():.3f} to {values.max():.3f}", aspect=1)
         axes.set(xlabel="longitude (°)", ylabel="latitude (°)")

@@ -20,7 +20,8 @@ TITLES = {"A": "case A: DG0", "B": "case B: CG1 with $P_A$", "C": "case C: CG1 w
 
 def amplification(case: str, courant: float, phi: np.ndarray) -> np.ndarray:
     """|A| for the phases `phi` = kΔx; for plain DG1, the larger of its two."""
-    back, one = np.exp(-1j * phi), np.ones_like(phi)
+    back = np.exp(-1j * phi)  # what a shift by one cell upwind does to the wave
+    one = np.ones_like(phi)
     change = courant * np.moveaxis(np.array([[-3 * one, 4 * back - 1], [3 * one, -1 - 2 * back]]), 2, 0)
     advect = np.eye(2) + change + change @ change / 2 + change @ change @ change / 6
     if case == "DG1":
@@ -48,7 +49,8 @@ def critical_courant(case: str) -> float:
 
 def measure(mesh: Any, case: str, courant: float, waves: int) -> float:
     """|A| from one step of a sine and a cosine. Along x, ρ is DG0 and u is CG1."""
-    wind, before, after = pr.Wind(mesh, (courant, 0.0)), 0.0, 0.0
+    wind = pr.Wind(mesh, (courant, 0.0))
+    before = after = 0.0  # sums of squared norms
     for wave in np.sin, np.cos:
 
         def profile(x: np.ndarray, z: np.ndarray, wave: Any = wave) -> Any:

@@ -8,12 +8,13 @@ from numpy import cos, pi, sin
 import parrecov as pr
 
 WIDTH, HEIGHT = 300e3, 25e3  # m
-SPEED, CALM_TOP, SHEAR_DEPTH = 10.0, 4e3, 1e3  # m/s, m and m
+SPEED = 10.0  # m/s
+CALM_TOP, SHEAR_DEPTH = 4e3, 1e3  # m
 
 
 def mountains(x: np.ndarray) -> np.ndarray:
-    x = np.clip(x - WIDTH / 2, -25e3, 25e3)
-    return 3e3 * cos(pi * x / 50e3) ** 2 * cos(pi * x / 8e3) ** 2
+    from_peak = np.clip(x - WIDTH / 2, -25e3, 25e3)
+    return 3e3 * cos(pi * from_peak / 50e3) ** 2 * cos(pi * from_peak / 8e3) ** 2
 
 
 def stream_function(x: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -51,7 +52,8 @@ def main() -> None:
     parser.add_argument("--flat", action="store_true", help="leave out the mountains, to compare")
     flags = parser.parse_args()
     mesh = flags.make_mesh(terrain=None if flags.flat else mountains)
-    wind, suite = pr.Wind(mesh, stream_function=stream_function), pr.TransportSuite(snapshots=True)
+    wind = pr.Wind(mesh, stream_function=stream_function)
+    suite = pr.TransportSuite(snapshots=True)
     q = pr.Field(mesh, flags.space, blob)
     suite.add("q", pr.Transport(q, wind, form="conservative", subcycles="auto"))
     mass = q.integral()
