@@ -42,6 +42,6 @@ def find_exner(rho: np.ndarray, theta: np.ndarray, out: np.ndarray) -> None:
             out[cell, k] = exp(out[cell, k])
 
 
-def density(pressure: np.ndarray, cell_theta: np.ndarray) -> np.ndarray:
+def density(cell_exner: np.ndarray, cell_theta: np.ndarray) -> np.ndarray:
     """ρ in kg/m³ from the Exner pressure and θ (K)."""
-    return P_0 / R_D * pressure ** (1 / EXNER_POWER) / cell_theta
+    return P_0 / R_D * cell_exner ** (1 / EXNER_POWER) / cell_theta

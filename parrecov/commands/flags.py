@@ -155,7 +155,7 @@ class CaseParser(Parser):
             add("--inner", type=count, default=2, metavar="N", help="solves in each outer iteration (default: 2)")
             alpha = "weight of the new time, from 0.5 to 1; above 0.5 it damps sound (default: 0.5; over terrain 0.52)"
             add("--off-centring", type=positive, metavar="ALPHA", help=alpha)
-            paper = "iterate exactly as in the paper, which is unstable in a steady wind"
+            paper = "iterate as in the paper, which is unstable in a steady wind"
             add("--paper-iteration", action="store_true", default=argparse.SUPPRESS, help=paper)
 
     def _cells(self, flags: argparse.Namespace) -> tuple[int, int]:

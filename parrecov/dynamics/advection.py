@@ -15,12 +15,12 @@ from ..transport.centred import compress
 from ..transport.courant import stable_courant
 from ..transport.mass_flux import Crossings
 from ..transport.scheme import RecoveredScheme, Transported
-from .states import Start, State
+from .states import Carried, Start
 from .wave_terms import WaveTerms
 
 
 class Change(NamedTuple):
-    """What transport does to χ*, on the owned faces and columns."""
+    """The result of transport, on the owned faces and columns. The caller may add to it, to make χ_p."""
 
     momentum: LocalArray  # M (v_p - v*)
     rho: LocalArray  # ρ_p - ρⁿ
@@ -28,6 +28,7 @@ class Change(NamedTuple):
 
 
 def _zeros(mesh: Mesh) -> list[Field]:
+    """The three fields of a Carried or a Change."""
     return [Field(mesh, space) for space in ("velocity", "rho", "theta")]
 
 
@@ -51,7 +52,7 @@ class Advection:
     def __init__(self, mesh: Mesh, waves: WaveTerms, mass_solver: MassSolver, *, as_in_paper: bool) -> None:
         self._mesh, self._waves, self._mass_solver, self._as_in_paper = mesh, waves, mass_solver, as_in_paper
         self._courant_limit = min(stable_courant(mesh, space) for space in ("rho", "theta"))
-        self._carried = State(*_zeros(mesh))  # v*, and what is transported of ρ and θ
+        self._carried = Carried(*_zeros(mesh))
         self._scheme = RecoveredScheme(
             [
                 Transported(self._carried.velocity),
@@ -64,7 +65,7 @@ class Advection:
         self._projections = [Projection(array.space, "A", array.data) for array in self._change]
         self._flux_change = LocalArray(mesh, "velocity")
         # Only subcycles write to these, and until then they take no memory.
-        self._loaded, self._earlier_change = State(*_zeros(mesh)), Change(*_zeros(mesh))
+        self._saved, self._earlier_change = Carried(*_zeros(mesh)), Change(*_zeros(mesh))
 
     def load(self, start: Start, impulse: LocalArray, duration: float) -> None:
         """Set χ* from χⁿ and the momentum that the forcing adds in `duration`, which is (1 - α)Δt."""
@@ -99,6 +100,7 @@ class Advection:
             self._subcycle(wind, dt / subcycles, subcycles, crossings)
         else:
             self._transport(wind, dt, crossings)
+        # What `load` added of G only shaped what was transported, and is not in the change. So all goes in here.
         self._waves.add(wind, dt, self._change.rho, self._change.theta)
         if crossings:
             self._waves.add_crossings(wind, dt, crossings)
@@ -123,7 +125,7 @@ class Advection:
 
     def _subcycle(self, wind: LocalArray, dt: float, count: int, crossings: Crossings | None) -> None:
         """Set the change to the sum of `count` transports of `dt` seconds each."""
-        _copy(self._carried, self._loaded)
+        _copy(self._carried, self._saved)
         for array in self._earlier_change:
             array.data.fill(0.0)
         for _ in range(count - 1):
@@ -132,7 +134,7 @@ class Advection:
             self._carry_on(wind, dt)
         self._transport(wind, dt, crossings)
         _add(self._earlier_change, self._change)
-        _copy(self._loaded, self._carried)
+        _copy(self._saved, self._carried)
         self._is_recovered = False
 
     def _carry_on(self, wind: LocalArray, dt: float) -> None:

@@ -17,7 +17,7 @@ from .states import Residual
 
 
 class Blocks:
-    """The four blocks, each named ROWS_from_COLUMNS, for the linearisation that each method is given. Collective.
+    """The four blocks, each named ROWS_from_COLUMNS, for the linearisation that `prepare` was last given. Collective.
 
     Vectors are flat arrays of owned values. A whole one has its `faces` values of velocity first, and then its
     `cells` values of pressure. `column_scale` turns a velocity into fluxes, and `row_scale` a momentum into m/s.
@@ -39,6 +39,9 @@ class Blocks:
             levels=1 / level_mass,
         )
 
+    def prepare(self, linear: Linearisation) -> None:
+        self._linear = linear
+
     def _load_velocity(self, velocity: np.ndarray) -> LocalArray:
         rescale(self.column_scale, owned_faces(self._mesh, velocity), owned_faces(self._mesh, self._fluxes.owned))
         return self._fluxes
@@ -52,51 +55,53 @@ class Blocks:
         refresh(fluxes := self._load_velocity(velocity), near=True)
         return fluxes
 
-    def _scale_rows(
-        self, linear: Linearisation, momentum: np.ndarray, theta: np.ndarray | None, duration: float, out: np.ndarray
-    ) -> None:
+    def _scale_rows(self, momentum: np.ndarray, theta: np.ndarray | None, duration: float, out: np.ndarray) -> None:
         """Scale `momentum`, plus the buoyancy of a change `theta` for that `duration`."""
         if theta is None:
             rescale(self.row_scale, owned_faces(self._mesh, momentum), owned_faces(self._mesh, out))
         else:
-            self._forces.add_pressure_force(momentum, linear.buoyancy(theta), duration, self.row_scale, out)
+            self._forces.add_pressure_force(momentum, self._linear.buoyancy(theta), duration, self.row_scale, out)
 
-    def right_side(self, linear: Linearisation, residual: Residual, out: np.ndarray) -> None:
+    def right_side(self, residual: Residual, out: np.ndarray) -> None:
         """Eliminate θ from `residual`, whose scalars need fresh near ghosts."""
         velocity_rows, pressure_rows = out[: self.faces], out[self.faces :]
         if residual.scalars:
-            self._scale_rows(linear, residual.momentum.owned, residual.scalars.theta.columns, linear.tau, velocity_rows)
-            linear.compression(residual.scalars, pressure_rows)
+            self._scale_rows(residual.momentum.owned, residual.scalars.theta.columns, self._linear.tau, velocity_rows)
+            self._linear.compression(residual.scalars, pressure_rows)
         else:
-            self._scale_rows(linear, residual.momentum.owned, None, linear.tau, velocity_rows)
+            self._scale_rows(residual.momentum.owned, None, self._linear.tau, velocity_rows)
             pressure_rows.fill(0.0)
 
-    def velocity_from_velocity(self, linear: Linearisation, velocity: np.ndarray, out: np.ndarray) -> None:
+    def velocity_from_velocity(self, velocity: np.ndarray, out: np.ndarray) -> None:
         fluxes = self.fluxes(velocity)
-        self._scale_rows(linear, self._mass.times(fluxes, linear.drag), linear.theta_change(fluxes), -linear.tau, out)
+        self._scale_rows(
+            self._mass.times(fluxes, self._linear.drag), self._linear.theta_change(fluxes), -self._linear.tau, out
+        )
 
-    def velocity_from_pressure(self, linear: Linearisation, pressure: np.ndarray, out: np.ndarray) -> None:
+    def velocity_from_pressure(self, pressure: np.ndarray, out: np.ndarray) -> None:
         refresh(exner := self._load_pressure(pressure), near=True)
-        self._forces.add_pressure_force(None, linear.pressure_force(exner.columns), -linear.tau, self.row_scale, out)
+        self._forces.add_pressure_force(
+            None, self._linear.pressure_force(exner.columns), -self._linear.tau, self.row_scale, out
+        )
 
-    def pressure_from_velocity(self, linear: Linearisation, velocity: np.ndarray, out: np.ndarray) -> None:
+    def pressure_from_velocity(self, velocity: np.ndarray, out: np.ndarray) -> None:
         fluxes = self.fluxes(velocity)
-        linear.expansion(fluxes, linear.theta_change(fluxes), out)
+        self._linear.expansion(fluxes, self._linear.theta_change(fluxes), out)
 
-    def pressure_from_pressure(self, linear: Linearisation, pressure: np.ndarray, out: np.ndarray) -> None:
+    def pressure_from_pressure(self, pressure: np.ndarray, out: np.ndarray) -> None:
         out[:] = pressure
 
-    def whole(self, linear: Linearisation, unknowns: np.ndarray, out: np.ndarray) -> None:
+    def whole(self, unknowns: np.ndarray, out: np.ndarray) -> None:
         """All four at once, with one halo exchange."""
         velocity, pressure = unknowns[: self.faces], unknowns[self.faces :]
         velocity_rows, pressure_rows = out[: self.faces], out[self.faces :]
         fluxes, exner = self._load_velocity(velocity), self._load_pressure(pressure)
         refresh(fluxes, exner, near=True)
-        momentum, theta = self._mass.times(fluxes, linear.drag), linear.theta_change(fluxes)
+        momentum, theta = self._mass.times(fluxes, self._linear.drag), self._linear.theta_change(fluxes)
         add = self._forces.add_pressure_force
         if theta is not None:
-            add(momentum, linear.buoyancy(theta), -linear.tau, self._unscaled, self._partial_sum)
+            add(momentum, self._linear.buoyancy(theta), -self._linear.tau, self._unscaled, self._partial_sum)
             momentum = self._partial_sum
-        add(momentum, linear.pressure_force(exner.columns), -linear.tau, self.row_scale, velocity_rows)
-        linear.expansion(fluxes, theta, pressure_rows)
+        add(momentum, self._linear.pressure_force(exner.columns), -self._linear.tau, self.row_scale, velocity_rows)
+        self._linear.expansion(fluxes, theta, pressure_rows)
         pressure_rows += pressure

@@ -66,13 +66,15 @@ class DryEuler:
             _, level_mass = lumped_mass(mesh)
             self._drag_rate = sponge.rates(mesh)[mesh.distinct] * level_mass
 
-        self._start = Start(LocalArray(mesh, "velocity"), state.rho, state.theta)
-        self._start_exner = np.zeros_like(state.rho.columns)
         self.pressure_jump: LocalArray | None = None
+        self._start = Start(LocalArray(mesh, "velocity"), state.rho, state.theta, np.zeros_like(state.rho.columns))
         self._impulse = LocalArray(mesh, "velocity")
-        self._estimate = Estimate(self._start)
+        self._estimate = Estimate(mesh)
         self._momentum_residual, self._scalar_residuals = LocalArray(mesh, "velocity"), Scalars.zeros(mesh)
-        self._final_fluxes, self._wind_change = LocalArray(mesh, "velocity"), LocalArray(mesh, "velocity")
+        self._density_theta = np.zeros_like(state.theta.columns)
+        self._fluxes = LocalArray(mesh, "velocity")  # those of the model's velocity, between steps
+        self._final_wind = LocalArray(mesh, "velocity")  # the ū of the last estimate
+        self._wind_change = LocalArray(mesh, "velocity")  # and that less the ū of the last transport
 
     def _cloud(self) -> Field | None:
         return None
@@ -80,13 +82,16 @@ class DryEuler:
     def _make_waves(self) -> WaveTerms:
         return WaveTerms(self._background, self._stratification, as_in_paper=self._settings.paper_iteration)
 
-    def _loaded(self, theta: LocalArray) -> np.ndarray:
-        """The θ on which the pressure acts, as (cells, levels)."""
-        return theta.columns
+    def _needs_crossings(self, outer: int) -> bool:
+        """Whether the transport of that outer iteration must find the mass through each face. Tracers need the last."""
+        return outer == self._settings.outer - 1
 
-    def _needs_crossings(self) -> bool:
-        """Whether the transport now under way must find the mass through each face. Tracers need the last."""
-        return self._transports == self._settings.outer
+    def _air(self, theta: LocalArray, exner: np.ndarray, water: LocalArray | None) -> PressureForce:
+        """The factors of the pressure force, until the next call. With `water`, its θ is θ/(1 + water)."""
+        if water is None:
+            return PressureForce(theta.columns, exner)
+        np.add(water.columns, 1, out=self._density_theta)
+        return PressureForce(np.divide(theta.columns, self._density_theta, out=self._density_theta), exner)
 
     # Before a step
 
@@ -100,21 +105,21 @@ class DryEuler:
         if is_restratified or dt != self._prepared_dt:
             self._prepared_dt = None  # in case the set-up fails
             tau, drag = self._settings.off_centring * dt, None if self._drag_rate is None else dt * self._drag_rate
-            self._linear = Linearisation(self._reference, tau, self._stratification.reference, drag)
+            self._linear = Linearisation(self._reference, tau, self._stratification.for_solver, drag)
             self.solver.prepare(self._linear)
             self._prepared_dt = dt
 
-    def _survey(self) -> CourantRates:
-        """Measure the stratification, and find the fluxes vⁿ and their rates. The velocity needs fresh ghosts."""
+    def _survey(self, fluxes: LocalArray) -> CourantRates:
+        """Measure the stratification, and find the velocity's `fluxes` and their rates. It needs fresh ghosts."""
         self._stratification.measure()
-        find_fluxes(self._state.velocity, self._start.fluxes)
-        self._start.fluxes.data[wall_indices(self._mesh)] = 0
-        return courant_rates(self._start.fluxes)
+        find_fluxes(self._state.velocity, fluxes)
+        fluxes.data[wall_indices(self._mesh)] = 0
+        return courant_rates(fluxes)
 
     def longest_step(self, cfl: float) -> float:
         """In seconds, for that Courant number in the wind as it is now."""
         refresh(self._state.velocity)
-        return self.range.longest_step(self._survey(), cfl)
+        return self.range.longest_step(self._survey(self._fluxes), cfl)
 
     def expect_processes(self) -> None:
         """Note that processes will change ρ or θ between steps."""
@@ -139,100 +144,99 @@ class DryEuler:
         """Raise StepTooLong if the processes of a step of `dt` seconds have set off a flow that needs a shorter one."""
         assert self.pressure_jump
         refresh(self._state.velocity, self.pressure_jump)
-        self.range.check_stirring(self._survey(), self.pressure_jump, dt)
+        self.range.check_stirring(self._survey(self._fluxes), self.pressure_jump, dt)
 
     def _explicit_exner(self, chi_n: Start) -> np.ndarray:
         """Π of χⁿ, without the `pressure_jump`."""
         if self.pressure_jump is None:
-            return self._start_exner
+            return chi_n.exner
         refresh(self.pressure_jump, near=True)
-        return self._start_exner * (1 - EXNER_POWER * self.pressure_jump.columns)
+        return chi_n.exner * (1 - EXNER_POWER * self.pressure_jump.columns)
 
     # The lines of the pseudocode
 
     def begin(self, dt: float) -> Start:
         """χⁿ. Raises StepTooLong if `dt` is too long for it."""
         refresh(*self._state)
-        self.rates = self._survey()
+        self.rates = self._survey(self._start.fluxes)
         self.range.check_start(self.rates, dt)
         self._linearise(dt)
         self.solver.begin_step()
         self._waves.begin(self._start.theta, dt)
         self._tracers.begin()
-        self._transports = 0
+        with timers("forcing"):
+            find_exner(self._start.rho.columns, self._start.theta.columns, self._start.exner)
         return self._start
 
     def force(self, chi_n: Start, duration: float) -> Forced:
-        """χ* = χⁿ + duration × F(χⁿ)."""
+        """χ* = χⁿ + duration × F(χⁿ). Unlike the paper's, the default also starts the `WaveTerms` of ρ and θ here."""
         impulse = self._impulse
         with timers("forcing"):
-            find_exner(chi_n.rho.columns, chi_n.theta.columns, self._start_exner)
-            air = PressureForce(self._loaded(chi_n.theta), self._explicit_exner(chi_n))
+            air = self._air(chi_n.theta, self._explicit_exner(chi_n), chi_n.water)
             self._forces.add_forcing(None, air, duration, impulse.owned)
             self._advection.load(chi_n, impulse, duration)
-            if (drag := self._linear.drag) is not None:  # The sponge is implicit, so it acts on vⁿ + Δv.
+            if (drag := self._linear.drag) is not None:
+                # The sponge is implicit, so it acts on vⁿ + Δv. Its part for vⁿ is M vⁿ - (M + drag) vⁿ.
                 impulse.owned += self._mass.times(chi_n.fluxes)
                 impulse.owned -= self._mass.times(chi_n.fluxes, drag)
         return Forced(self._advection, impulse)
 
     def first_estimate(self, chi_n: Start) -> Estimate:
         """χ_p^{n+1} = χⁿ."""
-        self._estimate.restart(self._start_exner)
+        self._estimate.restart(chi_n)
         return self._estimate
 
-    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float) -> Advected:
+    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float, outer: int) -> Advected:
         """χ_p = V_ū(χ*). Raises StepTooLong if the flow has sped up too much for `dt`."""
         with timers("transport"):
-            if self._transports:  # The first wind is vⁿ, which `begin` has checked.
+            if outer > 0:  # The first wind is vⁿ, which `begin` has checked.
                 self.rates = courant_rates(u_bar)
                 self.range.check_later(self.rates, dt)
-            self._transports += 1
-            self._wind, self._has_new_scalars = u_bar, True
-            crossings = self._tracers.flux if self._needs_crossings() else None
+            crossings = self._tracers.flux if self._needs_crossings(outer) else None
             momentum, rho, theta = chi_star.advection.advect(u_bar, dt, dt * self.rates.total, crossings)
             momentum.owned += chi_star.impulse.owned
             rho.owned += self._start.rho.owned
             theta.owned += self._start.theta.owned
-        return Advected(momentum, rho, theta)
+        return Advected(momentum, rho, theta, outer)
 
-    def residual(self, chi_p: Advected, chi_new: Estimate, duration: float) -> Residual:
+    def residual(self, chi_p: Advected, chi_new: Estimate, duration: float, inner: int) -> Residual:
         """χ_rhs = χ_p + duration × F(χ_p^{n+1}) - χ_p^{n+1}.
 
-        The first solve after a transport uses up the residuals of ρ and θ, so they then count as zero. As the paper
-        prints it, each inner iteration would undo that solve's change of them, which is unstable.
+        The first inner iteration uses up the residuals of ρ and θ, so in later ones they count as zero. As the paper
+        prints it, those would undo the first solve's change of ρ and θ, which is unstable.
         """
         with timers("forcing"):
-            unforced = chi_p.momentum.owned
+            unforced = chi_p.momentum_change.owned
             if chi_new.has_accelerated:
                 unforced = self._mass.subtracted_from(unforced, chi_new.flux_change, self._linear.drag)
-            air = PressureForce(self._loaded(chi_new.theta), chi_new.exner())
+            air = self._air(chi_new.theta, chi_new.exner(), chi_p.water)
             self._forces.add_forcing(unforced, air, duration, self._momentum_residual.owned)
-            if not self._has_new_scalars:
-                return Residual(self._momentum_residual, None)
-            self._has_new_scalars = False
+            if inner > 0:
+                return Residual(self._momentum_residual, None, chi_p.outer)
             np.subtract(chi_p.rho.owned, chi_new.rho.owned, out=self._scalar_residuals.rho.owned)
             np.subtract(chi_p.theta.owned, chi_new.theta.owned, out=self._scalar_residuals.theta.owned)
-            return Residual(self._momentum_residual, self._scalar_residuals)
+            return Residual(self._momentum_residual, self._scalar_residuals, chi_p.outer)
 
     def solve(self, chi_rhs: Residual) -> Increment:
         """Δχ = S⁻¹ χ_rhs."""
         with timers("solve"):
             return self.solver.solve(chi_rhs)
 
-    def advance(self, chi_new: Estimate, dt: float) -> None:
-        """Make χ_p^{n+1} the model's state, and move the tracers as its ρ has moved."""
-        if self._settings.outer == 1:  # No transport has seen how the flow has sped up.
-            chi_new.find_fluxes(self._settings.off_centring, self._final_fluxes)
-            self.rates = courant_rates(self._final_fluxes)
+    def advance(self, chi_new: Estimate, u_bar: LocalArray, dt: float) -> None:
+        """Make χ_p^{n+1} the model's state, and move the tracers as ρ has moved. `u_bar` is the last transport's."""
+        is_unchecked = self._settings.outer == 1  # No transport has then seen how the flow has sped up.
+        if is_unchecked or self._tracers.flux:
+            chi_new.find_fluxes(self._settings.off_centring, self._final_wind)
+        if is_unchecked:
+            self.rates = courant_rates(self._final_wind)
             self.range.check_later(self.rates, dt)
-        chi_new.find_fluxes(1.0, self._final_fluxes)
-        find_velocity(self._final_fluxes, self._state.velocity)
+        chi_new.find_fluxes(1.0, self._fluxes)
+        find_velocity(self._fluxes, self._state.velocity)
         self._state.rho.data[:] = chi_new.rho.data
         self._state.theta.data[:] = chi_new.theta.data
         if self._tracers.flux:
             with timers("tracers"):
                 # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was used.
-                chi_new.find_fluxes(self._settings.off_centring, self._wind_change)
-                self._wind_change.data -= self._wind.data
+                np.subtract(self._final_wind.data, u_bar.data, out=self._wind_change.data)
                 add_centred_crossings(self._background.rho, self._wind_change, dt, self._tracers.flux)
             self._tracers.move()

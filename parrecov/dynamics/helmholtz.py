@@ -66,37 +66,39 @@ class VerticalModes:
         self._rho, self._theta = reference.mean(reference.rho), reference.mean(reference.cell_theta)
         self._stiffness, self._loaded = reference.mean(reference.stiffness), reference.mean(reference.loaded_theta)
         # Over terrain, a column's equation is brought near to the mean one by factors on either side.
-        heat = (reference.rho * reference.cell_theta)[: mesh.columns] / (self._rho * self._theta)
-        self._before = heat / np.average(heat, axis=1, weights=self._rho * mesh.geometry.thickness)[:, None]
+        rho_theta = (reference.rho * reference.cell_theta)[: mesh.columns] / (self._rho * self._theta)
+        self._before = rho_theta / np.average(rho_theta, axis=1, weights=self._rho * mesh.geometry.thickness)[:, None]
         self._after = self._stiffness / reference.stiffness[: mesh.columns]
 
-    def _vertical_operator(self, lapse: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    def _vertical_operator(self, theta_gradient: np.ndarray, bands: np.ndarray) -> np.ndarray:
         """The expansion by the w that a pressure drives in the mean column, over τ²; shape (layers, layers)."""
         mesh, stiffness = self._mesh, np.diag(self._stiffness)
         below, own, above = bands
         force = np.pad(-C_P * self._loaded[1:-1, None] * np.diff(stiffness, axis=0), [(1, 1), (0, 0)])
         w = linalg.solve_banded((1, 1), [np.roll(above, 1), own, np.roll(below, -1)], force)
         outflow = np.diff(np.pad(cell_mean(self._rho), 1)[:, None] * w, axis=0)
-        cooling = cell_mean(lapse * w.T) / self._theta
+        cooling = cell_mean(theta_gradient * w.T) / self._theta
         return outflow / (self._rho * mesh.geometry.thickness)[:, None] + cooling.T
 
     def prepare(self, linear: Linearisation, bands: np.ndarray) -> None:
         """Find the modes, and factorise their problems. `bands` are those of w's equation in the mean column."""
         mesh, tau = self._mesh, linear.tau
-        speeds = C_P * cell_mean(self._loaded) * self._stiffness  # of sound, squared
-        vertical = self._vertical_operator(linear.reference.mean(linear.lapse), bands) / speeds[:, None]
-        balance = np.sqrt(self._rho * self._theta * mesh.geometry.thickness * speeds * self._stiffness)
-        matrix = balance[:, None] * (np.diag(1 / (tau**2 * speeds)) + vertical) / balance
+        c_squared = C_P * cell_mean(self._loaded) * self._stiffness  # c is the speed of sound
+        vertical = self._vertical_operator(linear.reference.mean(linear.theta_gradient), bands) / c_squared[:, None]
+        balance = np.sqrt(self._rho * self._theta * mesh.geometry.thickness * c_squared * self._stiffness)
+        matrix = balance[:, None] * (np.diag(1 / (tau**2 * c_squared)) + vertical) / balance
         eigenvalues, modes, inverse = mesh.comm.bcast(_real_modes(matrix) if mesh.comm.rank == 0 else None)
         modes, inverse = modes / balance[:, None], inverse * balance
-        self._to_modes, self._from_modes = Panels((inverse / (tau**2 * speeds)).T), Panels(modes.T)
+        self._to_modes, self._from_modes = Panels((inverse / (tau**2 * c_squared)).T), Panels(modes.T)
 
-        self._choose_subdomains(acoustic_courant=math.sqrt(self._steepest / 2 * tau**2 * speeds.max()))
-        growth = np.linalg.norm(tau**2 * speeds[:, None] * modes, axis=0).max()  # from a mode's residual to a layer's
+        self._choose_subdomains(acoustic_courant=math.sqrt(self._steepest / 2 * tau**2 * c_squared.max()))
+        growth = np.linalg.norm(
+            tau**2 * c_squared[:, None] * modes, axis=0
+        ).max()  # from a mode's residual to a layer's
         self._per_tolerance = math.sqrt(mesh.geometry.area.min() / mesh.comm.size) / growth
         shifts = eigenvalues[None]
         if mesh.has_terrain:  # Squeezed layers are stiffer.
-            vertical_part = eigenvalues - np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * speeds), modes)
+            vertical_part = eigenvalues - np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)
             shifts = shifts + np.outer(self._solver.extend(cell_squeeze(mesh)[: mesh.columns]) ** -2 - 1, vertical_part)
         self._solver.factorise(shifts)
 
@@ -144,9 +146,11 @@ def helmholtz_matrix(linear: Linearisation, bands: np.ndarray) -> Any:
     _, diagonal, _ = bands
     levels = (levels / 3 + diagonal)[1:-1]
     lumped = np.outer(sides, mesh.geometry.per_metre), np.outer(cell_squeeze(mesh) ** 2 / mesh.geometry.area, levels)
-    face_theta, face_heat = (abs(difference) @ q / 2 for q in (theta, rho * theta))
-    conductance = C_P * linear.tau**2 * face_theta * face_heat / np.concatenate([part.ravel() for part in lumped])
-    heat = rho * theta * np.outer(mesh.geometry.area, mesh.geometry.thickness).ravel()
-    laplacian = sparse.diags(1 / heat) @ difference.T @ sparse.diags(conductance) @ difference @ sparse.diags(stiffness)
-    matrix = sparse.csr_matrix(sparse.identity(heat.size) + laplacian)
+    face_theta, face_rho_theta = (abs(difference) @ q / 2 for q in (theta, rho * theta))
+    conductance = C_P * linear.tau**2 * face_theta * face_rho_theta / np.concatenate([part.ravel() for part in lumped])
+    cell_totals = rho * theta * np.outer(mesh.geometry.area, mesh.geometry.thickness).ravel()
+    laplacian = (
+        sparse.diags(1 / cell_totals) @ difference.T @ sparse.diags(conductance) @ difference @ sparse.diags(stiffness)
+    )
+    matrix = sparse.csr_matrix(sparse.identity(cell_totals.size) + laplacian)
     return assemble(mesh.comm, matrix[space.owned], space.local_to_global.indices)

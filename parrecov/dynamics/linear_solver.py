@@ -1,11 +1,7 @@
 """Solves S(Δχ) = χ_rhs: a PETSc KSP for v and the pressure, with a Schur-complement fieldsplit preconditioner."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from ..kernels.arrays import norm
 from ..runtime.errors import RunError
@@ -64,6 +60,7 @@ class LinearSolver:
     def prepare(self, linear: Linearisation) -> None:
         """Set up the preconditioner, and choose whether to iterate with it."""
         self._linear = linear
+        self._blocks.prepare(linear)
         self._mass_inverse.resist(linear.reference.mean(linear.resistance()))
         if self._modes:
             self._modes.prepare(linear, self._mass_inverse.bands)
@@ -82,25 +79,17 @@ class LinearSolver:
             self.ksp.setType("fgmres" if has_seams or not is_direct(self.ksp, owned_walls(self._mesh)) else "preonly")
             self.ksp.setGMRESRestart(_RESTART)
 
-    def _matrix(self, rows: int, columns: int, block: Callable[[Linearisation, np.ndarray, np.ndarray], None]) -> Any:
-        """A PETSc matrix that applies `block`, with whichever linearisation is the latest."""
-
-        @functools.wraps(block)
-        def multiply(unknowns: np.ndarray, out: np.ndarray) -> None:
-            block(self._linear, unknowns, out)
-
-        return shell_matrix(self._mesh.comm, rows, columns, multiply)
-
     def _make_ksp(self) -> None:
-        blocks, faces, cells = self._blocks, self._blocks.faces, self._blocks.cells
+        blocks, comm = self._blocks, self._mesh.comm
+        faces, cells = blocks.faces, blocks.cells
         velocity_rows = [
-            self._matrix(faces, faces, blocks.velocity_from_velocity),
-            self._matrix(faces, cells, blocks.velocity_from_pressure),
+            shell_matrix(comm, faces, faces, blocks.velocity_from_velocity),
+            shell_matrix(comm, faces, cells, blocks.velocity_from_pressure),
         ]
-        identity = self._matrix(cells, cells, blocks.pressure_from_pressure)
-        pressure_rows = [self._matrix(cells, faces, blocks.pressure_from_velocity), identity]
-        nest = PETSc.Mat().createNest([velocity_rows, pressure_rows], comm=self._mesh.comm)
-        whole = self._matrix(faces + cells, faces + cells, blocks.whole)
+        identity = shell_matrix(comm, cells, cells, blocks.pressure_from_pressure)
+        pressure_rows = [shell_matrix(comm, cells, faces, blocks.pressure_from_velocity), identity]
+        nest = PETSc.Mat().createNest([velocity_rows, pressure_rows], comm=comm)
+        whole = shell_matrix(comm, faces + cells, faces + cells, blocks.whole)
 
         def split_fields(preconditioner: Any) -> None:
             row_sets, _ = nest.getNestISs()
@@ -127,29 +116,27 @@ class LinearSolver:
     def begin_step(self) -> None:
         self.iterations = 0  # of the KSP, in this step
         self._first_size: float | None = None  # the norm of this step's first residual
-        self._outer = 0  # The first residual of each outer iteration is the one with scalars.
 
-    def _is_worth_solving(self, size: float) -> bool:
+    def _is_worth_solving(self, size: float, outer: int) -> bool:
         """Whether a right side with that norm is above the tolerance, which the step's first one sets."""
         if self._first_size is None:
             self._first_size = size
             self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * size))
-        if self._outer == 1 and self._has_later_outer:
+        if outer == 0 and self._has_later_outer:
             # If this outer iteration cuts the residual to √rtol, the next cuts what is left of it to about rtol.
             return size > max(self._least_atol, math.sqrt(self._rtol) * self._first_size)
         return bool(size > self.ksp.atol)
 
     def solve(self, residual: Residual) -> Increment:
-        """Δχ, until the next call."""
+        """Δχ, until any method is next called."""
         if residual.scalars:
-            self._outer += 1
             refresh(*residual.scalars, near=True)
         with self._right_side as right_side:
-            self._blocks.right_side(self._linear, residual, right_side)
+            self._blocks.right_side(residual, right_side)
             size = norm(self._mesh.comm, right_side)
         if not math.isfinite(size):
             raise RunError("the residual is not finite")
-        if not self._is_worth_solving(size):
+        if not self._is_worth_solving(size, residual.outer):
             return Increment(None, residual.scalars)
         # FGMRES hands its preconditioner vectors of length one, and mends what that leaves.
         self._refine_modes(self.ksp.atol if self.ksp.getType() == "preonly" else max(self.ksp.atol / size, 1e-3))

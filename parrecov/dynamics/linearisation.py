@@ -91,15 +91,15 @@ class Linearisation:
     def __init__(self, reference: Reference, tau: float, gradient: np.ndarray, drag: np.ndarray | None) -> None:
         self.reference, self.tau, self.drag = reference, tau, drag
         self._mesh = mesh = reference.mesh
-        self.lapse = level_means(mesh, gradient)
-        self._is_stratified = bool(mesh.comm.allreduce(int(self.lapse.any())))
+        self.theta_gradient = level_means(mesh, gradient)  # on levels
+        self._is_stratified = bool(mesh.comm.allreduce(int(self.theta_gradient.any())))
         self._theta_change, self._loaded_change = np.zeros((2, len(mesh.cells), mesh.layers + 1))
 
     def resistance(self) -> np.ndarray:
         """What the sponge, and the θ that w makes, add to the diagonal of w's mass matrix; shape (cells, levels)."""
         reference, mesh = self.reference, self._mesh
-        lapse = self.lapse if reference.lightness is None else reference.lightness * self.lapse
-        inside = -(self.tau**2) * C_P * lapse[:, 1:-1] * np.diff(reference.exner)
+        gradient = self.theta_gradient if reference.lightness is None else reference.lightness * self.theta_gradient
+        inside = -(self.tau**2) * C_P * gradient[:, 1:-1] * np.diff(reference.exner)
         by_theta = np.pad(np.maximum(inside, 0), [(0, 0), (1, 1)]) / cell_squeeze(mesh)[mesh.distinct, None]
         return by_theta if self.drag is None else by_theta + self.drag
 
@@ -117,7 +117,7 @@ class Linearisation:
         """What `fluxes` do to θ on all local cells, until the next call; None if θ̄ is uniform."""
         if not self._is_stratified:
             return None
-        change = np.multiply(upward_part(fluxes), self.lapse, out=self._theta_change)
+        change = np.multiply(upward_part(fluxes), self.theta_gradient, out=self._theta_change)
         change *= -self.tau / self._mesh.geometry.area[:, None]
         return change
 

@@ -43,7 +43,7 @@ def _find_pressure(exner: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _anticipate(air: MoistAir, exner: np.ndarray, pressure: np.ndarray, heating: np.ndarray, total: np.ndarray) -> None:
-    """Heat `air.theta` as condensation would, and note that `heating` and the `total` water."""
+    """Heat `air.theta` as condensation would, and note that `heating` in K and the `total` water."""
     for cell in range(len(exner)):
         for k in layers(exner.shape[-1]):
             theta, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
@@ -87,8 +87,7 @@ class MoistEuler(DryEuler):
     ) -> None:
         self._water = water
         super().__init__(state, tracers, background, sponge, settings)
-        self._total_water = LocalArray(self._mesh, "theta")  # at the start, and after a transport its estimate
-        self._loaded_theta = np.zeros_like(state.theta.columns)
+        self._start_water, self._advected_water = (LocalArray(self._mesh, "theta") for _ in range(2))
         self._node_pressure = np.zeros_like(state.theta.owned_columns)  # in Pa, at the start
 
     def _cloud(self) -> Field:
@@ -98,27 +97,22 @@ class MoistEuler(DryEuler):
         as_in_paper = self._settings.paper_iteration
         return _MoistWaveTerms(self._background, self._stratification, self._water, as_in_paper=as_in_paper)
 
-    def _loaded(self, theta: LocalArray) -> np.ndarray:
-        """θ/(1 + r_v + r_c), until the next call."""
-        np.add(self._total_water.columns, 1, out=self._loaded_theta)
-        return np.divide(theta.columns, self._loaded_theta, out=self._loaded_theta)
-
-    def _needs_crossings(self) -> bool:
+    def _needs_crossings(self, outer: int) -> bool:
         return True
 
     def begin(self, dt: float) -> Start:
         chi_n = super().begin(dt)
-        np.add(self._water.vapour.owned, self._water.cloud.owned, out=self._total_water.owned)
-        refresh(self._total_water, near=True)
+        np.add(self._water.vapour.owned, self._water.cloud.owned, out=self._start_water.owned)
+        refresh(self._start_water, near=True)
         self._node_exner = self._water.exner()
         _find_pressure(self._node_exner, self._node_pressure)
-        return chi_n
+        return chi_n._replace(water=self._start_water)
 
-    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float) -> Advected:
+    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float, outer: int) -> Advected:
         """The heating is for the pressure at the step's start: if it followed the iteration's, sound would grow."""
-        chi_p = super().transport(chi_star, u_bar, dt)
-        vapour, cloud = self._tracers.preview("theta", 2, chi_p.rho)
+        chi_p = super().transport(chi_star, u_bar, dt, outer)
+        vapour, cloud = self._tracers.preview(["vapour", "cloud"], chi_p.rho)
         air, heating = MoistAir(chi_p.theta.columns, vapour, cloud), self._water.anticipated_heating
-        _anticipate(air, self._node_exner, self._node_pressure, heating, self._total_water.columns)
-        refresh(self._total_water, near=True)
-        return chi_p
+        _anticipate(air, self._node_exner, self._node_pressure, heating, self._advected_water.columns)
+        refresh(self._advected_water, near=True)
+        return chi_p._replace(water=self._advected_water)

@@ -17,15 +17,15 @@ def step(equations: "Equations", dt: float, settings: "Settings") -> None:
     chi_n = equations.begin(dt)  # χⁿ
     chi_star = equations.force(chi_n, (1 - alpha) * dt)  # 1. FORCING: χ* = χⁿ + (1 - α)Δt F(χⁿ)
     chi_new = equations.first_estimate(chi_n)  # 2. SET: χ_p^{n+1} = χⁿ
-    for _ in range(settings.outer):  # 3. OUTER
+    for outer in range(settings.outer):  # 3. OUTER
         u_bar = chi_new.advecting_wind(alpha)  # UPDATE: ū = α v_p^{n+1} + (1 - α) vⁿ
-        chi_p = equations.transport(chi_star, u_bar, dt)  # ADVECT: χ_p = V_ū(χ*)
-        for _ in range(settings.inner):  # INNER
+        chi_p = equations.transport(chi_star, u_bar, dt, outer)  # ADVECT: χ_p = V_ū(χ*)
+        for inner in range(settings.inner):  # INNER
             # FIND RESIDUAL: χ_rhs = χ_p + αΔt F(χ_p^{n+1}) - χ_p^{n+1}
-            chi_rhs = equations.residual(chi_p, chi_new, alpha * dt)
+            chi_rhs = equations.residual(chi_p, chi_new, alpha * dt, inner)
             delta_chi = equations.solve(chi_rhs)  # SOLVE: S(Δχ) = χ_rhs
             chi_new.add(delta_chi)  # INCREMENT: χ_p^{n+1} = χ_p^{n+1} + Δχ
-    equations.advance(chi_new, dt)  # 4. ADVANCE TIME STEP: χⁿ = χ_p^{n+1}
+    equations.advance(chi_new, u_bar, dt)  # 4. ADVANCE TIME STEP: χⁿ = χ_p^{n+1}
 
 
 class Estimate(Protocol):
@@ -37,9 +37,9 @@ class Estimate(Protocol):
 
 
 class Equations(Protocol):
-    """What the step needs of a set of equations: one method for each line of the pseudocode.
+    """What the step needs of a set of equations: with those of `Estimate`, a method for each line of the pseudocode.
 
-    All are collective. A result lies in the equations' own arrays, and holds until that method is next called.
+    All are collective. A result lies in the equations' own arrays, and holds until the step has used it.
     The model's state changes only as `advance` ends, so until then any may abandon the step by raising StepTooLong.
     """
 
@@ -49,13 +49,13 @@ class Equations(Protocol):
 
     def first_estimate(self, chi_n: Chi) -> Estimate: ...
 
-    def transport(self, chi_star: Chi, u_bar: Wind, dt: float) -> Chi: ...
+    def transport(self, chi_star: Chi, u_bar: Wind, dt: float, outer: int) -> Chi: ...
 
-    def residual(self, chi_p: Chi, chi_new: Any, duration: float) -> Chi: ...
+    def residual(self, chi_p: Chi, chi_new: Any, duration: float, inner: int) -> Chi: ...
 
     def solve(self, chi_rhs: Chi) -> Chi: ...
 
-    def advance(self, chi_new: Any, dt: float) -> None: ...
+    def advance(self, chi_new: Any, u_bar: Wind, dt: float) -> None: ...
 
 
 @dataclass(frozen=True)

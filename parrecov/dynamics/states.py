@@ -17,7 +17,7 @@ from ..spaces.local import LocalArray
 
 
 class State(NamedTuple):
-    """χ as the model holds it, and as it is transported."""
+    """χ as the model holds it."""
 
     velocity: Field
     rho: Field
@@ -30,14 +30,26 @@ class Start(NamedTuple):
     fluxes: LocalArray
     rho: LocalArray
     theta: LocalArray
+    exner: np.ndarray  # Π, as (cells, layers)
+    water: LocalArray | None = None  # r_v + r_c, in moist air
+
+
+class Carried(NamedTuple):
+    """χ* as it is transported: v*, and the departures of ρ and θ from the background. The paper's ρ is whole."""
+
+    velocity: Field
+    rho: Field
+    theta: Field
 
 
 class Advected(NamedTuple):
     """χ_p, on the owned faces and columns."""
 
-    momentum: LocalArray  # M (v_p - vⁿ)
+    momentum_change: LocalArray  # M (v_p - vⁿ)
     rho: LocalArray
     theta: LocalArray
+    outer: int  # the outer iteration that made it, from 0
+    water: LocalArray | None = None  # r_v + r_c, in moist air, with fresh near ghosts
 
 
 class Scalars(NamedTuple):
@@ -54,6 +66,7 @@ class Residual(NamedTuple):
 
     momentum: LocalArray
     scalars: Scalars | None  # None counts as zero
+    outer: int
 
 
 class Increment(NamedTuple):
@@ -66,24 +79,24 @@ class Increment(NamedTuple):
 class Estimate:
     """χ_p^{n+1}, with fresh near ghosts. Its velocity is held as a change, so that a steady wind costs no digits."""
 
-    def __init__(self, start: Start) -> None:
-        self._start, mesh = start, start.rho.mesh
+    def __init__(self, mesh: Mesh) -> None:
         self.flux_change = LocalArray(mesh, "velocity")  # v - vⁿ
         self.has_accelerated = False  # whether that is not zero
         self.rho, self.theta = Scalars.zeros(mesh)
         self._wind = LocalArray(mesh, "velocity")
         self._exner, self._knows_exner = np.zeros_like(self.rho.columns), False
 
-    def restart(self, start_exner: np.ndarray) -> None:
-        """Go back to χⁿ, whose Π is given."""
+    def restart(self, start: Start) -> None:
+        """Make it χⁿ."""
+        self._start = start
         self.flux_change.data.fill(0.0)
-        self.rho.data[:] = self._start.rho.data
-        self.theta.data[:] = self._start.theta.data
-        self._exner[:] = start_exner
+        self.rho.data[:] = start.rho.data
+        self.theta.data[:] = start.theta.data
+        self._exner[:] = start.exner
         self.has_accelerated, self._knows_exner = False, True
 
     def exner(self) -> np.ndarray:
-        """Π, as (cells, layers)."""
+        """Π, as (cells, layers), until the next `add` or `restart`. Only those two may change ρ and θ."""
         if not self._knows_exner:
             find_exner(self.rho.columns, self.theta.columns, self._exner)
             self._knows_exner = True

@@ -74,12 +74,12 @@ class StepRange:
         if dt > _MARGIN * limit.seconds:
             raise StepTooLong(math.sqrt(dt * limit.seconds), limit.reason)
 
-    def check_stirring(self, rates: CourantRates, heating: LocalArray, dt: float) -> None:
-        """The same for the wind that processes leave, and their relative `heating` in ρ's space, with fresh ghosts."""
+    def check_stirring(self, rates: CourantRates, jump: LocalArray, dt: float) -> None:
+        """The same for the wind that processes leave, and their relative `jump` of ρθ, with fresh ghosts."""
         self.check_later(CourantRates(*(rate / 2 for rate in rates)), dt)  # From rest, the step's mean wind is half.
         mesh = self._mesh
         behind, ahead = mesh.connectivity.facet_cells[mesh.facets.owned].T
-        contrast = greatest(mesh.comm, np.abs(heating.columns[ahead] - heating.columns[behind]).max(initial=0))
+        contrast = greatest(mesh.comm, np.abs(jump.columns[ahead] - jump.columns[behind]).max(initial=0))
         overturning = GRAVITY * contrast * self._wavenumber * dt**2  # which grows as Δt³
         if overturning > _MARGIN * _MOST_OVERTURNING:
             raise StepTooLong(dt * (_MOST_OVERTURNING / overturning) ** (1 / 3), "a process heats the air unevenly")

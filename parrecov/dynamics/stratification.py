@@ -17,7 +17,7 @@ _HARMLESS_SHARE, _HARMLESS_EXCESS, _HARMLESS_LACK = 0.25, 0.001, 0.1
 class Stratification:
     """Of the state `theta` and its `background`. Gradients are in K/m, as (cells, layers). Collective.
 
-    On level ground `background` and `reference` have one row for all columns. `frequencies` is the state's mean
+    On level ground `background` and `for_solver` have one row for all columns. `frequencies` is the state's mean
     buoyancy frequency N in each layer, in 1/s, and zero where it is unstable. There, `growth_rates` has √(-N²).
     """
 
@@ -27,11 +27,11 @@ class Stratification:
         self._per_height = 1 / np.outer(cell_squeeze(mesh)[mesh.distinct], mesh.geometry.thickness)
         self._weights = area / cell_squeeze(mesh)[: mesh.columns] / mesh.comm.allreduce(area.sum())
         self.background = np.diff(background.columns[mesh.distinct]) * self._per_height
-        self.reference = self.background
+        self.for_solver = self.background
         self._buoyancy = GRAVITY / cell_mean(self._mean(background))  # N² over ∂θ/∂z, by layer
         self._background_frequencies = np.sqrt(np.maximum(self._frequency_squares(background), 0))
         self.measure()
-        self._departures = np.full(mesh.layers, -1.0)  # the reference's N² where it is not the background's, or -1
+        self._replaced_squares = np.full(mesh.layers, -1.0)  # the solver's N², or -1 where it is the background's
 
     def gradient(self, theta: LocalArray) -> np.ndarray:
         """That of `theta`, on the owned columns."""
@@ -51,12 +51,12 @@ class Stratification:
         squares = self._frequency_squares(self._theta)
         self.frequencies, self.growth_rates = np.sqrt(np.fmax(squares, 0)), np.sqrt(np.fmax(-squares, 0))
 
-    def reference_frequencies(self) -> np.ndarray:
-        """N of the `reference`; shape (cells, layers)."""
-        return np.sqrt(np.maximum(self._buoyancy * self.reference, 0))
+    def solver_frequencies(self) -> np.ndarray:
+        """N of the `for_solver`; shape (cells, layers)."""
+        return np.sqrt(np.maximum(self._buoyancy * self.for_solver, 0))
 
     def follow(self, dt: float) -> bool:
-        """Choose the `reference` for a step of `dt` seconds, and return whether it has changed.
+        """Choose the `for_solver` for a step of `dt` seconds, and return whether it has changed.
 
         It is the background, except in layers whose mean is far from that, such as a mixed layer that has grown:
         there, waves would grow in a wind. It is rounded, so that it seldom changes, and depends on the state alone.
@@ -67,8 +67,11 @@ class Stratification:
         )
         notch = math.log1p(_HARMLESS_SHARE)
         rounded = _HARMLESS_EXCESS * np.expm1(notch * np.round(np.log1p(state / _HARMLESS_EXCESS) / notch)) / dt**2
-        departures = np.where(is_far, rounded, -1.0)
-        if np.array_equal(departures, self._departures):
+        replaced_squares = np.where(is_far, rounded, -1.0)
+        if np.array_equal(replaced_squares, self._replaced_squares):
             return False
-        self._departures, self.reference = departures, np.where(is_far, rounded / self._buoyancy, self.background)
+        self._replaced_squares, self.for_solver = (
+            replaced_squares,
+            np.where(is_far, rounded / self._buoyancy, self.background),
+        )
         return True

@@ -2,7 +2,7 @@
 
 The pressure force acts at the two ends of a parcel's path: before transport, and after it. If these terms are left
 to transport, they act in the middle of the path, and in a wind the mismatch makes fast waves grow. So they too
-act at the ends: (1 - α)Δt G(vⁿ) is added before transport, and the rest of Δt G(ū) after it.
+act at the ends: (1 - α)Δt G(vⁿ) is transported with the field, and the rest of Δt G(ū) stays at the arrival point.
 """
 
 import numpy as np
@@ -14,14 +14,15 @@ from ..spaces.local import LocalArray
 from ..spaces.slopes import upward_part
 from ..transport.centred import add_convergence
 from ..transport.mass_flux import Crossings, add_centred_crossings
-from .states import Start, State
+from .states import Carried, Start
 from .stratification import Stratification
 
 
 class WaveTerms:
     """G, and what is left to transport: the departures from `background`, and a tendency of θ.
 
-    With `as_in_paper`, all is left to transport. Winds are fluxes with fresh ghosts.
+    With `as_in_paper` these two terms are left to transport, and G is zero in dry air.
+    Winds are fluxes with fresh ghosts.
     """
 
     def __init__(self, background: Hydrostatic, stratification: Stratification, *, as_in_paper: bool) -> None:
@@ -38,15 +39,15 @@ class WaveTerms:
         mesh = self._mesh
         on_path, self._gradient_at_ends = self._stratification.background[: mesh.columns], None
         # Transport lifts a sharp inversion better than G does, and is stable up to NΔt = 1. G takes over from 0.5.
-        share = np.clip(2 * dt * self._stratification.reference_frequencies()[: mesh.columns] - 1, 0, 1)
+        share = np.clip(2 * dt * self._stratification.solver_frequencies()[: mesh.columns] - 1, 0, 1)
         if share.any() and not self._as_in_paper:
-            # Air that is far less stable than the reference must not be lifted as if it were not.
-            reference = np.maximum(self._stratification.reference[: mesh.columns], 0)
-            at_ends = share * np.clip(2 * self._stratification.gradient(theta), 0, reference)
+            # Air that is far less stable than the solver assumes must not be lifted as if it were not.
+            assumed = np.maximum(self._stratification.for_solver[: mesh.columns], 0)
+            at_ends = share * np.clip(2 * self._stratification.gradient(theta), 0, assumed)
             self._gradient_at_ends, on_path = level_means(mesh, at_ends) * self._per_area, on_path - at_ends
         self._gradient_on_path = on_path * -self._per_area if on_path.any() else None
 
-    def find_departures(self, start: Start, out: State) -> None:
+    def find_departures(self, start: Start, out: Carried) -> None:
         """Set the owned ρ and θ of `out` to the parts of those of `start` that are transported."""
         np.subtract(start.theta.owned, self._background.theta.owned, out=out.theta.owned)
         if self._as_in_paper:

@@ -125,7 +125,7 @@ def exponent(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def power_of_two(typing: Any, value: Any) -> Any:
-    """2ⁿ, for a whole number n from -1022 to 1023."""
+    """2ⁿ, for Lanes that hold whole numbers n from -1022 to 1023. That is not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         biased = builder.fadd(arguments[0], _VECTOR([2.0**52 + 1023] * WIDTH))  # Its last bits are n + 1023.

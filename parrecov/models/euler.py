@@ -23,7 +23,7 @@ from ..physics.condensation import Condensation
 from ..physics.diffusion import Diffusion
 from ..physics.forcings import Forcings, name_of
 from ..physics.formulas import Formula, Variables
-from ..physics.process import Member, Process, checked_processes
+from ..physics.process import Process, StartedProcess, checked_processes
 from ..runtime.console import warn
 from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_not_negative, require_positive
 from ..runtime.memory import require_memory
@@ -66,7 +66,7 @@ class CompressibleEuler:
     `physics` lists Processes, which act in that order after each step: after diffusion, and before the forcings and
     condensation.
     `outer` and `inner` count the iterations of a step, and `off_centring` is the paper's α: by default
-    0.5, or 0.52 over terrain. `paper_iteration` takes the step exactly as in the paper, which is unstable in a wind.
+    0.5, or 0.52 over terrain. `paper_iteration` uses the paper's own transport, which is unstable in a wind.
     `solver_rtol` is the tolerance of the linear solves, relative to the first residual of a step.
     """
 
@@ -130,15 +130,23 @@ class CompressibleEuler:
         self._forcings, self._physics_labels = Forcings(), [repr(process) for process in users]
         diffusion = [Diffusion(self._viscosity, self._diffusivity)] if self._viscosity or self._diffusivity else []
         condensation = [Condensation(self._water)] if self._water else []
-        self._physics = [Member(process, self, []) for process in [*diffusion, self._forcings, *condensation]]
+        self._physics = [StartedProcess(process, self, []) for process in diffusion]
+        self._adjustments = [StartedProcess(process, self, []) for process in condensation]  # They act after all else.
+        for process in users:
+            self._physics.append(StartedProcess(process, self, self._names()))
+        self._physics.append(StartedProcess(self._forcings, self, []))
         if users or self._diffusivity:
             self._equations.expect_processes()
-        for place, process in enumerate(users, len(diffusion)):
-            self._physics.insert(place, Member(process, self, self._names()))
+
+    @property
+    def _processes(self) -> list[StartedProcess]:
+        return [*self._physics, *self._adjustments]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("velocity", "rho", "theta", "theta_background") and vars(self).get(name, value) is not value:
-            raise InputError(f"the model's {name} cannot be replaced. Change it in place, with {name}.assign(...).")
+            raise InputError(
+                f"the model's {name} cannot be replaced. Change it in place, with {name}.assign(...) or +=."
+            )
         super().__setattr__(name, value)
 
     # What users call
@@ -219,8 +227,8 @@ class CompressibleEuler:
 
     def _checked_step(self, dt: float) -> float:
         dt = require_positive("dt", dt)
-        for member in self._physics:
-            member.process.check(self, dt)
+        for started in self._processes:
+            started.process.check(self, dt)
         return dt
 
     def _step_dynamics(self, dt: float) -> None:
@@ -239,11 +247,13 @@ class CompressibleEuler:
     def _step_physics(self, dt: float) -> None:
         try:
             with timers("physics"), self._equations.processes_acting():
-                for member in self._physics:
-                    member.apply(dt)
+                for started in self._physics:
+                    started.apply(dt)
         except InputError:  # A formula is not to blame for a state that has blown up.
             self._require_physical()
             raise
+        for started in self._adjustments:  # The dynamics has anticipated these, so they make no jump of pressure.
+            started.apply(dt)
         self._require_physical()
 
     def _require_physical(self) -> None:
@@ -286,8 +296,8 @@ class CompressibleEuler:
     @property
     def state(self) -> dict[str, Field]:
         state = {"velocity": self.velocity, "rho": self.rho, "theta": self.theta, **self._tracers.fields}
-        for member in self._physics:
-            state |= member.fields
+        for started in self._processes:
+            state |= started.fields
         return state
 
     @property
@@ -297,11 +307,11 @@ class CompressibleEuler:
 
     @property
     def totals(self) -> dict[str, float]:
-        return {name: value for member in self._physics for name, value in member.totals.items()}
+        return {name: value for started in self._processes for name, value in started.totals.items()}
 
     def restore_totals(self, totals: dict[str, float]) -> None:
-        for member in self._physics:
-            member.restore(totals)
+        for started in self._processes:
+            started.restore(totals)
 
     @property
     def warnings(self) -> list[str]:

@@ -14,7 +14,7 @@ from .process import Process
 
 
 @kernel
-def _condense(air: MoistAir, exner: np.ndarray, dt: float, heating: np.ndarray) -> None:
+def _condense(air: MoistAir, exner: np.ndarray, dt: float, heating_rate: np.ndarray) -> None:
     for cell in range(len(exner)):
         for k in layers(exner.shape[-1]):
             theta, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
@@ -22,12 +22,13 @@ def _condense(air: MoistAir, exner: np.ndarray, dt: float, heating: np.ndarray) 
             air.theta[cell, k] = new_theta
             air.vapour[cell, k] = vapour - amount
             air.cloud[cell, k] = cloud + amount
-            heating[cell, k] = (new_theta - theta) * (1 / dt)
+            heating_rate[cell, k] = (new_theta - theta) * (1 / dt)
 
 
 class Condensation(Process):
     """Brings each node of `water` to saturation, or evaporates all its cloud, at fixed density and energy.
 
+    It first takes back the heating that the dynamics has anticipated, so it must be the last process.
     It keeps the field "latent_heating": its rate of change of θ in the latest step, in K/s.
     """
 

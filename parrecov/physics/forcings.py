@@ -6,6 +6,7 @@ from typing import Any
 from ..air.sounding import Sounding
 from ..spaces.field import Field
 from ..spaces.local import LocalArray
+from ..spaces.walls import ConfinedVelocity
 from .formulas import Formula
 from .process import Process
 
@@ -37,5 +38,5 @@ class Forcings(Process):
         ]  # of one and the same state
         for field, tendency in tendencies:
             field.owned += dt * tendency.owned
-            if field is model.velocity:
-                model.velocity.confine()
+            if isinstance(field, ConfinedVelocity):
+                field.confine()

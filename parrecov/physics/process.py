@@ -1,10 +1,13 @@
-"""The interface of a physical process, and the list of them that a model runs."""
+"""The interface of a physical process, and the checks that a model makes of one."""
 
+import functools
+import hashlib
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from types import MappingProxyType
 from typing import Any
+
+import numpy as np
 
 from ..runtime.errors import InputError, together
 from ..runtime.names import require_new_name
@@ -18,8 +21,15 @@ class Process:
     `start`. They then appear in the output and in checkpoints. Every rank calls each method.
     """
 
-    fields: Mapping[str, Field] = MappingProxyType({})  # in the space "rho" or "theta"; change them in place
-    totals: Any = MappingProxyType({})  # a dictionary of numbers, which are the same on every rank
+    @functools.cached_property
+    def fields(self) -> dict[str, Field]:
+        """Fields in the space "rho" or "theta", by name. Change them in place."""
+        return {}
+
+    @functools.cached_property
+    def totals(self) -> dict[str, float]:
+        """Numbers by name, which are the same on every rank."""
+        return {}
 
     def start(self, model: Any) -> None:
         """Declare `fields` and `totals`. It is called once, when `model` is made."""
@@ -29,13 +39,22 @@ class Process:
 
     def apply(self, model: Any, dt: float) -> None:
         """Change the state of `model` by what happens in the `dt` seconds from `model.time`."""
-        raise InputError(f"the process {type(self).__name__} does nothing. Give it a method apply(self, model, dt).")
 
     def __repr__(self) -> str:
         """Its name and settings. A run resumes only if this is the same, so it has no address in it."""
-        settings = {name: value for name, value in vars(self).items() if isinstance(value, str | numbers.Real)}
-        shown = (f"{name}={value}" for name, value in settings.items() if not name.startswith("_"))
-        return f"{type(self).__name__}({', '.join(shown)})"
+        settings = {name: _setting(value) for name, value in vars(self).items() if not name.startswith("_")}
+        return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in settings.items() if text)})"
+
+
+def _setting(value: Any) -> str | None:
+    """A number, a string, or a sequence or an array of them, as short text; None for anything else."""
+    if isinstance(value, str | numbers.Real):
+        return str(value)
+    if not isinstance(value, tuple | list | np.ndarray):
+        return None
+    items = value.tolist() if isinstance(value, np.ndarray) else list(value)
+    text = f"[{', '.join(str(_setting(item)) for item in items)}]" if isinstance(items, list) else str(items)
+    return text if len(text) <= 60 else f"checksum {hashlib.sha256(text.encode()).hexdigest()[:12]}"
 
 
 def checked_processes(physics: Any) -> list[Process]:
@@ -47,13 +66,13 @@ def checked_processes(physics: Any) -> list[Process]:
         if not isinstance(process, Process):
             raise InputError(f"physics holds {process!r}. Each member must be an instance of a subclass of Process.")
         if type(process).apply is Process.apply:
-            process.apply(None, 0.0)
+            raise InputError(f"the process {process!r} does nothing. Give it a method apply(self, model, dt).")
         if any(process is earlier for earlier in processes[:index]):
             raise InputError(f"physics lists {process!r} twice. List it once.")
     return processes
 
 
-class Member:
+class StartedProcess:
     """A process that has been started on `model`, and what it declared then. Collective.
 
     The names in `taken` are refused.
@@ -61,6 +80,7 @@ class Member:
 
     def __init__(self, process: Process, model: Any, taken: Iterable[str]) -> None:
         self.process, self._model, self._name = process, model, type(process).__name__
+        vars(process)["_started_as"] = self._token = object()
         process.start(model)
         if not (isinstance(process.fields, Mapping) and isinstance(process.totals, Mapping)):
             raise InputError(f"the fields and the totals of {self._name} must be dictionaries, with names as keys.")
@@ -85,6 +105,8 @@ class Member:
             self.process.totals[name] = totals[name]
 
     def apply(self, dt: float) -> None:
+        if vars(self.process)["_started_as"] is not self._token:
+            raise InputError(f"another model has started the process {self._name}. Give each model one of its own.")
         self.process.apply(self._model, dt)
         self._require_as_declared()
 
@@ -94,7 +116,7 @@ class Member:
         if fields.keys() != self.fields.keys() or any(fields[name] is not self.fields[name] for name in fields):
             raise InputError(
                 f"the fields of {self._name} are not those that it declared in start(). Change them in place, "
-                "with += or assign(), and give each model a process of its own."
+                "with += or assign(). -= makes a new field."
             )
         if set(totals) != set(self._total_names):
             raise InputError(f"the totals of {self._name} are not those that it declared. Declare all in start().")

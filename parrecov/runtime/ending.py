@@ -33,12 +33,14 @@ def abort(code: int) -> None:
 
 
 class _Ending:
+    """The hooks for exceptions and exits. Making it is collective, and must come before they are installed."""
+
     def __init__(self) -> None:
         # A communicator of its own: the other ranks may be inside any collective call on the world.
         self._comm = MPI.COMM_WORLD.Dup()
         self.solvers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # to destroy at exit
-        self._has_met = False
-        self._code: Any = None
+        self._has_met = False  # whether this rank has already waited for the others
+        self._code: Any = None  # that of the latest sys.exit
         self._print_traceback = sys.excepthook
         self._exit = sys.exit
 

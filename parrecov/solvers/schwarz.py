@@ -202,7 +202,11 @@ class Schwarz:
             _scale_result(scaling, scaling.lanes[band.lanes], self._solution, out[:, band.lanes])
 
     def _refine(self, band: _Band, descent: _Descent, tolerance: float) -> None:
-        """Conjugate gradients on the subdomain, with the band's incomplete factors as the preconditioner."""
+        """Conjugate gradients on the subdomain, with the band's incomplete factors as the preconditioner.
+
+        `begin_descent` must have filled `descent`, and the result is in `self._solution`. After _MOST_STEPS it
+        stops with what it has.
+        """
         preconditioned, direction, product, residual = descent
         lanes = band.matrix.shifts.shape[1]
         inner_products = np.full(lanes, np.inf)  # residual · preconditioned

@@ -37,7 +37,8 @@ class Source(NamedTuple):
 
 @part
 def _lift_scalar(mesh: Connectivity, mean: np.ndarray, source: Source, cell: int, count: int, out: np.ndarray) -> None:
-    corners, on_levels = 1 << len(mesh.axes), source.q.shape[-1] - count
+    corners, on_levels = 1 << len(mesh.axes), source.q.shape[-1] > count
+    to_top = 1 if on_levels else 0  # from the index of a cell's bottom value to that of its top one
     for k in layers(count):
         bottom, top = spread(0.0), spread(0.0)  # P̂R
         for corner in range(corners):
@@ -45,7 +46,7 @@ def _lift_scalar(mesh: Connectivity, mean: np.ndarray, source: Source, cell: int
             top += mean[cell, corner] * source.recovered[mesh.vertices[cell, corner], 0, k + 1]
         if not on_levels:
             bottom = top = 0.5 * (bottom + top)
-        own_bottom, own_top = source.q[cell, k], source.q[cell, k + on_levels]
+        own_bottom, own_top = source.q[cell, k], source.q[cell, k + to_top]
         for corner in range(corners):
             vertex = mesh.vertices[cell, corner]
             out[corner, 0, k] = own_bottom + (source.recovered[vertex, 0, k] - bottom)

@@ -9,6 +9,8 @@ from ..mesh.geometry import contract, unit_corners
 from ..mesh.mesh import Mesh, once_per_mesh
 from .stencils import Stencils, stencils
 
+_OWN = 2  # In `_least_gradient`, the weights for the floor and the lid come first, and then those for the cell's own.
+
 
 @once_per_mesh
 def _least_gradient(mesh: Mesh) -> np.ndarray:
@@ -24,10 +26,11 @@ def _least_gradient(mesh: Mesh) -> np.ndarray:
     ends = unit_corners(mesh.dimension)
     stiffness = 12 * ends @ [(axis.cells / axis.length) ** 2 for axis in mesh.grid]
     ratio = stiffness * mesh.geometry.thickness[[0, -1], None] ** 2
-    factors = np.vstack([1 + (6 - ratio) / (6 + 2 * ratio), -np.ones(mesh.corners)]) * ends.any(axis=1)
+    is_sloping = ends.any(axis=1)  # by mode; the mean needs nothing
+    factors = np.where(is_sloping, np.vstack([1 + (6 - ratio) / (6 + 2 * ratio), -np.ones(mesh.corners)]), 0.0)
     crosses_wall = mesh.walls[:, 2 * np.arange(mesh.dimension) + ends.astype(int)] @ ends.T > 0  # by corner and mode
     modes = (-1.0) ** (ends @ ends.T)
-    return contract(factors[:, None] * (modes * ~crosses_wall)[:, None], modes) / mesh.corners
+    return contract(factors[:, None] * np.where(crosses_wall, 0.0, modes)[:, None], modes) / mesh.corners
 
 
 @kernel
@@ -69,11 +72,11 @@ def _mend_floor_and_lid(
                         cell, corner, node = around.cells[entry], around.corners[entry], 0.0
                         for other in range(1 << len(mesh.axes)):
                             line = q[cell, component, other, 0, k] + q[cell, component, other, 1, k]
-                            node += least_gradient[cell, 2, corner, other] * line
+                            node += least_gradient[cell, _OWN, corner, other] * line
                             known = out[mesh.vertices[cell, other], component, inner]
                             node += least_gradient[cell, lid, corner, other] * known
                         value += around.weights[entry] * node
-                out[vertex, component, lid * count] = value
+                out[vertex, component, count if lid else 0] = value
 
 
 def recover(mesh: Mesh, q: np.ndarray, out: np.ndarray, wall_recovery: bool, *, has_end_nodes: bool) -> None:

@@ -144,13 +144,17 @@ class Tracers:
                 for field, result in zip(bundle.fields, results, strict=True):
                     field.owned_columns[:] = result
 
-    def preview(self, space: str, count: int, rho: LocalArray) -> list[np.ndarray]:
-        """What `move` would make of the first `count` tracers in `space`, if `flux` had led to the density `rho`.
+    def preview(self, names: list[str], rho: LocalArray) -> list[np.ndarray]:
+        """What `move` would make of the tracers `names`, if `flux` had led to the density `rho`.
 
-        The results are on the owned columns, and hold until the next call.
+        They must be the first that were added to their space, as only those can be moved alone. The results are on
+        the owned columns, and hold until the next call.
         """
+        fields = [self.fields[name] for name in names]
+        space = fields[0].space.name
+        assert self._bundles[space].fields[: len(fields)] == fields
         with timers("tracers"):
-            return self._bundles[space].moved(self._flows(space, rho), count)
+            return self._bundles[space].moved(self._flows(space, rho), len(fields))
 
     def _flows(self, space: str, rho: LocalArray) -> Iterator[Flow]:
         """`flux` in equal parts, none of which empties a cell."""

@@ -14,7 +14,8 @@ class Cooling(pr.Process):
         self.timescale = timescale
 
     def start(self, model):
-        self.fields, self.totals = {"cooled": pr.Field(model.mesh, "theta")}, {"cooling": 0.0}
+        self.fields = {"cooled": pr.Field(model.mesh, "theta")}
+        self.totals["cooling"] = 0.0
 
     def apply(self, model, dt):
         change = model.evaluate(lambda theta_prime: theta_prime * np.expm1(-dt / self.timescale), "theta")
@@ -71,6 +72,35 @@ def test_a_process_is_like_a_forcing_and_sees_the_order_of_the_list():
         model.step(2.0)
     np.testing.assert_allclose(seen, [(0, 0), (0, 2e-6), (2, 2e-6), (2, 4e-6)])
     np.testing.assert_allclose(gather(pushed.velocity), gather(forced.velocity), rtol=0, atol=1e-8)
+
+
+class Idle(pr.Process):
+    def __init__(self, setting=None):
+        self.setting = setting
+
+    def apply(self, model, dt):
+        pass
+
+
+def test_a_process_that_does_nothing_changes_nothing():
+    models = [bubble_model(background=pr.Saturated(), physics=physics) for physics in ([], [Idle()])]
+    for model in models * 5:
+        model.step(10.0)
+    assert (gather(models[0].theta) == gather(models[1].theta)).all()
+
+
+def test_its_name_tells_its_settings_apart():
+    settings = 1, "one", (1, 2), (1, 3), [(1, 2), (3, 4)], np.arange(500.0), np.arange(500.0) ** 1.001, np.array(2.0)
+    assert len({repr(Idle(setting)) for setting in settings}) == len(settings)
+    assert repr(Idle(np.arange(500.0))) == repr(Idle(np.arange(500.0))) and repr(Idle(object())) == "Idle()"
+
+
+def test_two_models_cannot_share_a_process():
+    process = Idle()
+    first, second = bubble_model(physics=[process]), bubble_model(physics=[process])
+    second.step(1.0)
+    with pytest.raises(pr.InputError, match="one of its own"):
+        first.step(1.0)
 
 
 def faulty(start=None, apply=None):
