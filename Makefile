@@ -65,3 +65,7 @@ cases: setup
 	$(RUN) drivers/moist_bubble.py --output out/cases/moist_bubble --overwrite
 	$(RUN) drivers/bubble.py --dx 250 --ny 80 --cfl 0.6 --output out/cases/bubble_3d --overwrite
 	for case in moist_bubble bubble_3d; do cp out/cases/$$case/final.png docs/figures/$$case.png; done
+	for case in bubble moist_bubble; do for wind in 0 20; do \
+	    $(RUN) drivers/$$case.py --dx 200 --cfl 0.7 --wind $$wind --output out/cases/$$case-wind-$$wind --overwrite \
+	        && cp out/cases/$$case-wind-$$wind/final.png docs/figures/$$case-wind-$$wind.png || exit; \
+	done; done

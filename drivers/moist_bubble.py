@@ -18,10 +18,15 @@ def main() -> None:
     )
     parser.add_argument("--uniform-y", action="store_true", help="in 3D, make the bubble a cylinder along y")
     parser.add_argument("--sounding", metavar="FILE", help="take the air and the wind from this input_sounding file")
+    parser.add_argument("--wind", type=float, default=0.0, metavar="M/S", help="a uniform wind along x (default: 0)")
     flags = parser.parse_args()
+    if flags.wind and (flags.walls or flags.mesh or flags.sounding):
+        parser.error("--wind needs a periodic mesh and no sounding, so leave out --walls, --mesh and --sounding")
     background = pr.Saturated(320.0, 0.02) if flags.sounding is None else pr.Sounding(flags.sounding)
     mesh = flags.make_mesh()
     model = pr.CompressibleEuler(mesh, background, **flags.model)
+    if flags.wind:
+        model.velocity.assign((flags.wind, 0, 0) if flags.ny else (flags.wind, 0))
     centre = {name: sum(ends) / 2 for name, ends in mesh.bounds.items()} | {"z": CENTRE_HEIGHT}
 
     def bubble(*position: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from helpers import MESHES, datasets, run_driver
 
+import parrecov as pr
+
 SLOW = pytest.mark.slow
 
 
@@ -73,6 +75,14 @@ def test_a_cylindrical_bubble_is_the_slice_and_a_spherical_one_is_not(folder, na
         thetas.append(datasets(max(folder.glob("snapshots/*.nc")))["theta"])
     assert np.abs(thetas[1] - thetas[0][:, :, None]).max() < 1e-10
     assert np.abs(thetas[2] - thetas[0][:, :, None]).max() > 0.1
+
+
+@pytest.mark.parametrize("name", ["bubble", "moist_bubble"])
+def test_a_bubble_takes_a_wind_but_not_between_walls(folder, name):
+    flags = "--dx", 2500, "--ny", 3, "--tmax", 10, "--wind", -20, "--no-plot"
+    assert run_driver(name, folder, *flags)["u_max"] == pytest.approx(-20, abs=0.1)
+    with pytest.raises(pr.InputError, match="--wind needs a periodic mesh"):
+        run_driver(name, folder, *flags, "--walls")
 
 
 def test_a_mesh_too_small_for_contours_still_finishes(folder):
