@@ -226,11 +226,11 @@ class DryEuler:
         """Make χ_p^{n+1} the model's state, and move the tracers as ρ has moved. `u_bar` is the last transport's."""
         is_unchecked = self._settings.outer == 1  # No transport has then seen how the flow has sped up.
         if is_unchecked or self._tracers.flux:
-            chi_new.find_fluxes(self._settings.off_centring, self._final_wind)
+            chi_new.find_wind(self._settings.off_centring, self._final_wind)
         if is_unchecked:
             self.rates = courant_rates(self._final_wind)
             self.range.check_later(self.rates, dt)
-        chi_new.find_fluxes(1.0, self._fluxes)
+        chi_new.find_fluxes(self._fluxes)
         find_velocity(self._fluxes, self._state.velocity)
         self._state.rho.data[:] = chi_new.rho.data
         self._state.theta.data[:] = chi_new.theta.data

@@ -102,13 +102,19 @@ class Estimate:
             self._knows_exner = True
         return self._exner
 
-    def find_fluxes(self, weight: float, out: LocalArray) -> None:
-        """out = vⁿ + weight × (v - vⁿ)."""
-        add_multiple(self._start.fluxes.data, weight, self.flux_change.data, out.data)
+    def find_fluxes(self, out: LocalArray) -> None:
+        """out = v."""
+        np.add(self._start.fluxes.data, self.flux_change.data, out=out.data)
+
+    def find_wind(self, alpha: float, out: LocalArray) -> None:
+        """out = ū = vⁿ + α (v - vⁿ)."""
+        add_multiple(self._start.fluxes.data, alpha, self.flux_change.data, out.data)
 
     def advecting_wind(self, alpha: float) -> LocalArray:
         """The fluxes ū, until the next call."""
-        self.find_fluxes(alpha, self._wind)
+        if not self.has_accelerated:
+            return self._start.fluxes
+        self.find_wind(alpha, self._wind)
         return self._wind
 
     def add(self, increment: Increment) -> None:
