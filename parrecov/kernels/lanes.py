@@ -219,7 +219,17 @@ def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     address, inside = _locate(context, builder, signature, arguments)
     lanes = context.cast(builder, arguments[2], signature.args[2], _lanes)
-    _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), lanes, address, _INT32(8), inside)
+    masked_store = f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), lanes, address, _INT32(8), inside
+    if _HAS_AVX512:
+        _call(builder, *masked_store)
+        return
+    # AVX2's masked store is very slow on AMD processors, so it is kept for the ends of a column.
+    mask = builder.bitcast(inside, ir.IntType(WIDTH))
+    with builder.if_else(builder.icmp_signed("==", mask, mask.type(-1)), likely=True) as (all_inside, at_an_end):
+        with all_inside:
+            builder.store(lanes, address, align=8)
+        with at_an_end:
+            _call(builder, *masked_store)
 
 
 def _define_indexing(operation: Any, result: Any, lower: Callable[..., Any]) -> None:
