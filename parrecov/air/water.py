@@ -8,10 +8,13 @@ from ..kernels.kernel import kernel
 from ..kernels.lanes import layers
 from ..runtime.errors import InputError
 from ..runtime.ranges import ranges
+from ..runtime.startup import MPI
 from ..spaces.field import Field, volume_weights
 from ..spaces.levels import on_levels
 from .moist_air import C_PL, EPSILON, R_V, latent_heat, pressure_of, solve_temperature, theta_e, vapour_share
 from .thermodynamics import C_V, GRAVITY, find_exner
+
+_NEUTRAL_GRADIENT = 5e-4  # of θ_e, in K/m
 
 
 class MoistAir(NamedTuple):
@@ -75,6 +78,16 @@ class Water:
         field, energy = self._survey()
         field.owned -= self._theta_e_at_rest.owned
         return WaterMeasures(field, energy)
+
+    def neutral_cloud_depth(self) -> float:
+        """In m, of the layers that are overcast and whose mean θ_e hardly changes with height. Collective."""
+        mesh, (field, _) = self._mesh, self._survey()
+        heights, mean_theta_e = field.profile()
+        least_cloud = self.air.cloud.min(axis=0)
+        mesh.comm.Allreduce(MPI.IN_PLACE, least_cloud, MPI.MIN)
+        is_overcast = np.minimum(least_cloud[:-1], least_cloud[1:]) > 0
+        is_neutral = np.abs(np.diff(mean_theta_e)) < _NEUTRAL_GRADIENT * np.diff(heights)
+        return float(np.diff(heights)[is_overcast & is_neutral].sum())
 
     def require_possible(self) -> None:
         """Refuse initial water that is negative, or far too much. Collective."""

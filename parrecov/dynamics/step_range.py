@@ -20,6 +20,7 @@ from .stratification import Stratification
 
 _MOST_HORIZONTAL_COURANT = 4.0  # Beyond it, waves over terrain go wrong.
 PAPERS_HORIZONTAL_COURANT = 0.05  # Beyond it, the paper's iteration lets sound grow.
+NEUTRAL_CLOUD_COURANT = 0.25  # Beyond it, waves grow within hours in a deep, neutral cloud.
 _MOST_STRETCHING = 1.0  # Beyond it, paths cross within a step.
 # In cloud, a step may pass either of these but not both: θ and the water would be lifted too differently.
 _CLOUD_COURANT, _CLOUD_FREQUENCY = 0.75, 0.5

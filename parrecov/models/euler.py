@@ -17,7 +17,7 @@ from ..dynamics.moist_euler import MoistEuler
 from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.sponge import Sponge
 from ..dynamics.states import State
-from ..dynamics.step_range import PAPERS_HORIZONTAL_COURANT, take_in_parts
+from ..dynamics.step_range import NEUTRAL_CLOUD_COURANT, PAPERS_HORIZONTAL_COURANT, take_in_parts
 from ..mesh.mesh import Mesh
 from ..physics.condensation import Condensation
 from ..physics.diffusion import Diffusion
@@ -236,7 +236,23 @@ class CompressibleEuler:
             semi_implicit.step(self._equations, dt, self._settings)
         except RunError as error:
             raise RunError(unphysical(self.comm, self.state) or f"{error}, for velocity and rho") from None
+        self._warn_of_slow_growth(dt)
+
+    def _warn_of_slow_growth(self, dt: float) -> None:
+        """Where it takes many steps to matter, so that a short run may as well keep its step."""
         courant = dt * self._equations.rates.horizontal
+        passes_an_hour = (self.time + dt) // 3600 > self.time // 3600
+        if (
+            self._water
+            and passes_an_hour
+            and courant > NEUTRAL_CLOUD_COURANT
+            and self._water.neutral_cloud_depth() > 1e3
+        ):
+            self._warn(
+                "neutral cloud",
+                f"a deep, neutral cloud moves at a Courant number of {courant:.3g}. Above {NEUTRAL_CLOUD_COURANT:g}, "
+                "waves grow in it over some hours. For a long run, use a smaller --cfl or --dt.",
+            )
         if self._settings.paper_iteration and courant > PAPERS_HORIZONTAL_COURANT:
             self._warn(
                 "paper",

@@ -212,6 +212,17 @@ def test_a_step_outside_the_range_is_taken_in_parts_and_the_run_says_so(folder, 
     assert models[1].velocity.max()[1] == pytest.approx(models[0].velocity.max()[1], rel=0.15)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize(("water", "wind", "warns"), [(0.02, 20, True), (0.02, 5, False), (1e-5, 20, False)])
+def test_a_long_run_of_neutral_cloud_in_a_wind_is_warned_of_noise(water, wind, warns):
+    model = pr.CompressibleEuler(pr.slice_mesh(8e3, 4e3, 8, 4), pr.Saturated(320.0, water))
+    model.velocity.assign((wind, 0))
+    for _ in range(120):
+        assert not model.warnings
+        model.step(30.0)
+    assert ["neutral cloud" in text for text in model.warnings] == ([True] if warns else [])
+
+
 def test_a_very_long_step_needs_off_centring():
     centred, off_centred = (
         stable_range.departing_flow(0.1, 3000, pr.Stratified(300.0, 0.02), off_centring=alpha) for alpha in (0.5, 0.52)
