@@ -52,11 +52,11 @@ class Stratification:
         self.frequencies, self.growth_rates = np.sqrt(np.fmax(squares, 0)), np.sqrt(np.fmax(-squares, 0))
 
     def solver_frequencies(self) -> np.ndarray:
-        """N of the `for_solver`; shape (cells, layers)."""
+        """N as the solver assumes it; shape (cells, layers)."""
         return np.sqrt(np.maximum(self._buoyancy * self.for_solver, 0))
 
     def follow(self, dt: float) -> bool:
-        """Choose the `for_solver` for a step of `dt` seconds, and return whether it has changed.
+        """Choose the gradient `for_solver` in a step of `dt` seconds, and return whether it has changed.
 
         It is the background, except in layers whose mean is far from that, such as a mixed layer that has grown:
         there, waves would grow in a wind. It is rounded, so that it seldom changes, and depends on the state alone.
@@ -70,8 +70,6 @@ class Stratification:
         replaced_squares = np.where(is_far, rounded, -1.0)
         if np.array_equal(replaced_squares, self._replaced_squares):
             return False
-        self._replaced_squares, self.for_solver = (
-            replaced_squares,
-            np.where(is_far, rounded / self._buoyancy, self.background),
-        )
+        self._replaced_squares = replaced_squares
+        self.for_solver = np.where(is_far, rounded / self._buoyancy, self.background)
         return True

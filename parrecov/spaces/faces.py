@@ -18,9 +18,6 @@ class Faces(NamedTuple):
     levels: np.ndarray  # (cells, layers + 1)
 
 
-NO_FACES = Faces(np.zeros((0, 0)), np.zeros((0, 0)))
-
-
 def owned_faces(mesh: Mesh, owned: np.ndarray) -> Faces:
     """Views of a flat array of owned values."""
     split = len(owned) - mesh.columns * (mesh.layers + 1)

@@ -16,10 +16,15 @@ def on_levels(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     return out
 
 
+def shifted(values: np.ndarray) -> np.ndarray:
+    """Half of each row (..., rows) and half of the one below it; shape (..., rows + 1)."""
+    out = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    out[..., 1:] = values
+    out[..., :-1] += values
+    return np.multiply(out, 0.5, out=out)
+
+
 def level_means(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     """The mean of `values` (..., layers) over the half layers below and above each level; shape (..., levels)."""
     thickness = mesh.geometry.thickness
-    sums = np.zeros((*values.shape[:-1], mesh.layers + 1))
-    sums[..., 1:] = values * thickness
-    sums[..., :-1] += values * thickness
-    return sums / np.convolve(thickness, [1.0, 1.0])
+    return shifted(values * thickness) / shifted(thickness)

@@ -20,6 +20,7 @@ from ..runtime.ranges import greatest, ranges
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..spaces.field import Field, volume_weights
+from ..spaces.levels import shifted
 from ..spaces.local import LocalArray
 from ..spaces.space import function_space
 from .flux_correction import Flow, Rows, correct, find_excess, find_room, survey
@@ -28,14 +29,6 @@ from .stencils import stencils
 
 _MOST_OUTFLOW = 0.99  # of a cell's mass in one subcycle, so that the upwind step is monotone
 _MOST_SUBCYCLES = 1000
-
-
-def shifted(values: np.ndarray) -> np.ndarray:
-    """Half of each row (..., rows) and half of the one below it; shape (..., rows + 1)."""
-    out = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    out[..., 1:] = values
-    out[..., :-1] += values
-    return np.multiply(out, 0.5, out=out)
 
 
 def _rows(mesh: Mesh, space: str) -> Rows:
