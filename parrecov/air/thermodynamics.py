@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels.elementary import exp, log
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import layers
+from ..kernels.spans import layers
 
 GRAVITY = 9.81  # m/s²
 C_P = 1004.5  # J/(kg K)

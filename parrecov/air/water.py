@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers
+from ..kernels.spans import layers
 from ..runtime.errors import InputError
 from ..runtime.ranges import ranges
 from ..runtime.startup import MPI

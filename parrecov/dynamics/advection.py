@@ -1,9 +1,10 @@
 """The operator V_ū of section 5: the transport of v, ρ and θ together, in as many subcycles as the wind needs."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
+import numpy as np
+
+from ..kernels.arrays import add_multiple
 from ..mesh.mesh import Mesh
 from ..spaces.faces import wall_indices
 from ..spaces.field import Field
@@ -15,107 +16,95 @@ from ..transport.centred import compress
 from ..transport.courant import stable_courant
 from ..transport.mass_flux import Crossings
 from ..transport.scheme import RecoveredScheme, Transported
-from .states import Carried, Start
+from .semi_implicit import Settings
+from .states import Advected, Carried, Estimate, Forced
 from .wave_terms import WaveTerms
 
 
-class Change(NamedTuple):
-    """The result of transport, on the owned faces and columns. The caller may add to it, to make χ_p."""
-
-    momentum: LocalArray  # M (v_p - v*)
-    rho: LocalArray  # ρ_p - ρⁿ
-    theta: LocalArray  # θ_p - θⁿ
-
-
-def _zeros(mesh: Mesh) -> list[Field]:
-    """The three fields of a Carried or a Change."""
-    return [Field(mesh, space) for space in ("velocity", "rho", "theta")]
-
-
-def _copy(source: Sequence[LocalArray], out: Sequence[LocalArray]) -> None:
-    for array, target in zip(source, out, strict=True):
-        target.data[:] = array.data
-
-
-def _add(addition: Sequence[LocalArray], out: Sequence[LocalArray]) -> None:
-    for array, target in zip(addition, out, strict=True):
-        target.owned += array.owned
-
-
 class Advection:
-    """Holds χ*, which `load` sets once in a step, and transports it by each estimate of ū. Collective.
+    """Finds χ_p, which it holds as `advected`, and can correct it for another wind. Collective.
 
-    `as_in_paper`, ρ is in flux form throughout. Otherwise it is compressed at the start of its path, as the `waves`
-    are, is then advected, and only at the last moves mass by its flux: that too puts ∇·v at the path's ends.
+    In the paper's iteration ρ is in flux form throughout. Otherwise it is compressed at the start of its path, as the
+    `waves` are, is then advected, and only at the last moves mass by its flux: that too puts ∇·v at the path's ends.
+    A wind is fluxes with fresh near ghosts. The mass that it moves through each face goes to `crossings`.
     """
 
-    def __init__(self, mesh: Mesh, waves: WaveTerms, mass_solver: MassSolver, *, as_in_paper: bool) -> None:
-        self._mesh, self._waves, self._mass_solver, self._as_in_paper = mesh, waves, mass_solver, as_in_paper
+    def __init__(self, mesh: Mesh, waves: WaveTerms, mass_solver: MassSolver, settings: Settings) -> None:
+        self._mesh, self._waves, self._mass_solver = mesh, waves, mass_solver
+        self._as_in_paper = settings.paper_iteration
         self._courant_limit = min(stable_courant(mesh, space) for space in ("rho", "theta"))
-        self._carried = Carried(*_zeros(mesh))
-        self._scheme = RecoveredScheme(
-            [
-                Transported(self._carried.velocity),
-                Transported(self._carried.rho, "conservative" if as_in_paper else "last flux"),
-                Transported(self._carried.theta),
-            ]
-        )
-        self._is_recovered = False  # whether the scheme has R of what is now carried
-        self._change = Change(*_zeros(mesh))
+        self._carried = Carried(*(Field(mesh, space) for space in Carried._fields))
+        members = [
+            Transported(self._carried.velocity),
+            Transported(self._carried.rho, "conservative" if self._as_in_paper else "last flux"),
+            Transported(self._carried.theta),
+        ]
+        self._scheme = RecoveredScheme(members, settings.precision)
+        self.advected = Advected.zeros(mesh)
+        self._change = Advected.zeros(mesh)  # by one sweep of the scheme
         self._projections = [Projection(array.space, "A", array.data) for array in self._change]
-        self._flux_change = LocalArray(mesh, "velocity")
-        # Only subcycles write to these, and until then they take no memory.
-        self._saved, self._earlier_change = Carried(*_zeros(mesh)), Change(*_zeros(mesh))
+        self._fluxes = LocalArray(mesh, "velocity")
 
-    def load(self, start: Start, impulse: LocalArray, duration: float) -> None:
-        """Set χ* from χⁿ and the momentum that the forcing adds in `duration`, which is (1 - α)Δt."""
-        carried = self._carried
+    def advect(
+        self, chi_star: Forced, wind: LocalArray, dt: float, courant: float, crossings: Crossings | None
+    ) -> None:
+        """χ_p = V_wind(χ*), for a wind with that Courant number."""
+        if crossings:
+            crossings.clear()
+        self._carry(chi_star)
+        subcycles = max(math.ceil(courant / self._courant_limit * (1 - 1e-12)), 1)
+        so_far = Advected(chi_star.impulse, chi_star.start.rho, chi_star.start.theta)
+        for subcycle in range(subcycles):
+            if subcycle:
+                self._carry_on(wind, dt / subcycles)
+            self._sweep(wind, dt / subcycles, crossings, centred=False)
+            self._add_change(so_far)
+            so_far = self.advected
+        # What `_carry` added of G only shaped what was transported, and is not in the change. So all goes in here.
+        self._add_waves(wind, dt, crossings)
+
+    def correct(self, chi_new: Estimate, change: LocalArray, dt: float, crossings: Crossings | None) -> None:
+        """Add to χ_p what a small `change` of the wind does, to first order.
+
+        That is one centred stage, on the state half way between χⁿ and `chi_new`.
+        """
+        start, carried = chi_new.start, self._carried
+        add_multiple(start.fluxes.data, 0.5, chi_new.flux_change.data, self._fluxes.data)
+        find_velocity(self._fluxes, carried.velocity)
+        self._waves.find_departures(start, chi_new, carried)
+        refresh(*carried)
+        self._sweep(change, dt, crossings, centred=True)
+        self._add_change(self.advected)
+        self._add_waves(change, dt, crossings)
+
+    def _carry(self, chi_star: Forced) -> None:
+        """Make χ* what is carried."""
+        carried, (start, impulse, duration) = self._carried, chi_star
         find_velocity(start.fluxes, carried.velocity)
         self._accelerate(impulse)
-        self._waves.find_departures(start, carried)
+        self._waves.find_departures(start, start, carried)
         if not self._as_in_paper:
             compress(carried.rho.owned_columns, start.fluxes, duration)
             self._waves.add(start.fluxes, duration, carried.rho, carried.theta)
         refresh(*carried)
-        self._is_recovered = False
 
     def _accelerate(self, momentum: LocalArray) -> None:
         """Add the velocity that has that `momentum` to the owned values of the carried one."""
-        fluxes, (sides, levels) = self._flux_change, self._carried.velocity.faces
+        fluxes, (sides, levels) = self._fluxes, self._carried.velocity.faces
         self._mass_solver.solve(momentum.owned, fluxes.owned)
         if self._mesh.has_terrain:
             refresh(fluxes, near=True)
         sides += fluxes.faces.sides
         levels += upward_part(fluxes)
 
-    def advect(self, wind: LocalArray, dt: float, courant: float, crossings: Crossings | None) -> Change:
-        """The change by the fluxes `wind`, until the next call.
-
-        `wind` has fresh near ghosts, and that Courant number. `crossings` is set to the mass through each face.
-        """
-        if crossings:
-            crossings.clear()
-        subcycles = math.ceil(courant / self._courant_limit * (1 - 1e-12))
-        if subcycles > 1:
-            self._subcycle(wind, dt / subcycles, subcycles, crossings)
-        else:
-            self._transport(wind, dt, crossings)
-        # What `load` added of G only shaped what was transported, and is not in the change. So all goes in here.
-        self._waves.add(wind, dt, self._change.rho, self._change.theta)
-        if crossings:
-            self._waves.add_crossings(wind, dt, crossings)
-        return self._change
-
-    def _transport(self, wind: LocalArray, dt: float, crossings: Crossings | None) -> None:
+    def _sweep(self, wind: LocalArray, dt: float, crossings: Crossings | None, *, centred: bool) -> None:
         """Set the change to P (A - 1) J of what is carried."""
-        if not self._is_recovered:
-            self._scheme.recover()
-            self._is_recovered = True
         for projection in self._projections:
             projection.begin()
         targets = [target for projection in self._projections for target in projection.targets]
         tendency = self._waves.theta_tendency(wind)
-        self._scheme.advect(wind, dt, targets, crossings, None if tendency is None else {self._carried.theta: tendency})
+        tendencies = None if tendency is None else {self._carried.theta: tendency}
+        self._scheme.advect(wind, dt, targets, crossings, tendencies, centred=centred)
         for_velocity, *for_scalars = self._projections
         for_velocity.finish_moments()  # The residual needs only the weak form, which saves a solve with M.
         make_flux_moments(self._change.momentum)
@@ -123,19 +112,14 @@ class Advection:
         for projection in for_scalars:
             projection.finish()
 
-    def _subcycle(self, wind: LocalArray, dt: float, count: int, crossings: Crossings | None) -> None:
-        """Set the change to the sum of `count` transports of `dt` seconds each."""
-        _copy(self._carried, self._saved)
-        for array in self._earlier_change:
-            array.data.fill(0.0)
-        for _ in range(count - 1):
-            self._transport(wind, dt, crossings)
-            _add(self._change, self._earlier_change)
-            self._carry_on(wind, dt)
-        self._transport(wind, dt, crossings)
-        _add(self._earlier_change, self._change)
-        _copy(self._saved, self._carried)
-        self._is_recovered = False
+    def _add_change(self, so_far: Advected) -> None:
+        for before, change, out in zip(so_far, self._change, self.advected, strict=True):
+            np.add(before.owned, change.owned, out=out.owned)
+
+    def _add_waves(self, wind: LocalArray, dt: float, crossings: Crossings | None) -> None:
+        self._waves.add(wind, dt, self.advected.rho, self.advected.theta)
+        if crossings:
+            self._waves.add_crossings(wind, dt, crossings)
 
     def _carry_on(self, wind: LocalArray, dt: float) -> None:
         """Add the change to what is carried."""
@@ -146,4 +130,3 @@ class Advection:
         carried.rho.owned += change.rho.owned
         carried.theta.owned += change.theta.owned
         refresh(*carried)
-        self._is_recovered = False

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,17 +23,13 @@ from .linearisation import Linearisation, Reference
 from .momentum import Forces, PressureForce
 from .semi_implicit import Settings
 from .sponge import Sponge
-from .states import Advected, Estimate, Increment, Residual, Scalars, Start, State
+from .states import Estimate, Forced, Increment, Predicted, Residual, Scalars, Start, State
 from .step_range import StepRange
 from .stratification import Stratification
 from .wave_terms import WaveTerms
 
-
-class Forced(NamedTuple):
-    """χ*."""
-
-    advection: Advection  # which holds it, ready for transport
-    impulse: LocalArray  # M (v* - vⁿ) - μΔt M wⁿ, straight from the forces: it has none of the mass solver's error
+# A change of the wind with a Courant number above this is too large for one centred stage.
+_MOST_CORRECTED_COURANT = 0.2
 
 
 class DryEuler:
@@ -58,7 +53,7 @@ class DryEuler:
         self._mass = Mass(mesh, closed=True)
         self._waves = self._make_waves()
         mass_solver = MassSolver(self._mass, "mass_", settings.solver_rtol)
-        self._advection = Advection(mesh, self._waves, mass_solver, as_in_paper=settings.paper_iteration)
+        self._advection = Advection(mesh, self._waves, mass_solver, settings)
         self.solver = LinearSolver(self._reference, self._forces, self._mass, settings)
         self._prepared_dt: float | None = None
         self._drag_rate = None  # μ times the lumped mass of w
@@ -74,17 +69,14 @@ class DryEuler:
         self._density_theta = np.zeros_like(state.theta.columns)
         self._fluxes = LocalArray(mesh, "velocity")  # those of the model's velocity, between steps
         self._final_wind = LocalArray(mesh, "velocity")  # the ū of the last estimate
-        self._wind_change = LocalArray(mesh, "velocity")  # and that less the ū of the last transport
+        self._used_wind = self._start.fluxes  # the ū of the latest transport
+        self._wind_change = LocalArray(mesh, "velocity")  # a later ū, less that
 
     def _cloud(self) -> Field | None:
         return None
 
     def _make_waves(self) -> WaveTerms:
         return WaveTerms(self._background, self._stratification, as_in_paper=self._settings.paper_iteration)
-
-    def _needs_crossings(self, outer: int) -> bool:
-        """Whether the transport of that outer iteration must find the mass through each face. Tracers need the last."""
-        return outer == self._settings.outer - 1
 
     def _air(self, theta: LocalArray, exner: np.ndarray, water: LocalArray | None) -> PressureForce:
         """The factors of the pressure force, until the next call. With `water`, its θ is θ/(1 + water)."""
@@ -169,52 +161,58 @@ class DryEuler:
         return self._start
 
     def force(self, chi_n: Start, duration: float) -> Forced:
-        """χ* = χⁿ + duration × F(χⁿ). Unlike the paper's, the default also starts the `WaveTerms` of ρ and θ here."""
-        impulse = self._impulse
+        """χ* = χⁿ + duration × F(χⁿ)."""
         with timers("forcing"):
             air = self._air(chi_n.theta, self._explicit_exner(chi_n), chi_n.water)
-            self._forces.add_forcing(None, air, duration, impulse.owned)
-            self._advection.load(chi_n, impulse, duration)
-            if (drag := self._linear.drag) is not None:
-                # The sponge is implicit, so it acts on vⁿ + Δv. Its part for vⁿ is M vⁿ - (M + drag) vⁿ.
-                impulse.owned += self._mass.times(chi_n.fluxes)
-                impulse.owned -= self._mass.times(chi_n.fluxes, drag)
-        return Forced(self._advection, impulse)
+            self._forces.add_forcing(None, air, duration, self._impulse.owned)
+        return Forced(chi_n, self._impulse, duration)
 
     def first_estimate(self, chi_n: Start) -> Estimate:
         """χ_p^{n+1} = χⁿ."""
         self._estimate.restart(chi_n)
         return self._estimate
 
-    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float, outer: int) -> Advected:
-        """χ_p = V_ū(χ*). Raises StepTooLong if the flow has sped up too much for `dt`."""
+    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float, outer: int) -> Predicted:
+        """χ_p = V_ū(χ*). Raises StepTooLong if the flow has sped up too much for `dt`.
+
+        After the first outer iteration ū changes little, and a correction of χ_p stands for another transport.
+        """
         with timers("transport"):
             if outer > 0:  # The first wind is vⁿ, which `begin` has checked.
                 self.rates = courant_rates(u_bar)
                 self.range.check_later(self.rates, dt)
-            crossings = self._tracers.flux if self._needs_crossings(outer) else None
-            momentum, rho, theta = chi_star.advection.advect(u_bar, dt, dt * self.rates.total, crossings)
-            momentum.owned += chi_star.impulse.owned
-            rho.owned += self._start.rho.owned
-            theta.owned += self._start.theta.owned
-        return Advected(momentum, rho, theta, outer)
+            if outer > 0 and self._is_small_change(u_bar, dt):
+                self._advection.correct(self._estimate, self._wind_change, dt, self._tracers.flux)
+            else:
+                self._advection.advect(chi_star, u_bar, dt, dt * self.rates.total, self._tracers.flux)
+            self._used_wind = u_bar
+        return Predicted(self._advection.advected, outer)
 
-    def residual(self, chi_p: Advected, chi_new: Estimate, duration: float, inner: int) -> Residual:
+    def _is_small_change(self, u_bar: LocalArray, dt: float) -> bool:
+        if self._settings.paper_iteration:
+            return False
+        np.subtract(u_bar.data, self._used_wind.data, out=self._wind_change.data)
+        return dt * courant_rates(self._wind_change).total <= _MOST_CORRECTED_COURANT
+
+    def residual(self, chi_p: Predicted, chi_new: Estimate, duration: float, inner: int) -> Residual:
         """χ_rhs = χ_p + duration × F(χ_p^{n+1}) - χ_p^{n+1}.
 
         The first inner iteration uses up the residuals of ρ and θ, so in later ones they count as zero. As the paper
         prints it, those would undo the first solve's change of ρ and θ, which is unstable.
         """
         with timers("forcing"):
-            unforced = chi_p.momentum_change.owned
+            unforced = chi_p.advected.momentum.owned
+            if self._linear.drag is not None:
+                unforced = unforced + self._mass.times(chi_new.start.fluxes)
+                unforced -= self._mass.times(chi_new.start.fluxes, self._linear.drag)
             if chi_new.has_accelerated:
                 unforced = self._mass.subtracted_from(unforced, chi_new.flux_change, self._linear.drag)
             air = self._air(chi_new.theta, chi_new.exner(), chi_p.water)
             self._forces.add_forcing(unforced, air, duration, self._momentum_residual.owned)
             if inner > 0:
                 return Residual(self._momentum_residual, None, chi_p.outer)
-            np.subtract(chi_p.rho.owned, chi_new.rho.owned, out=self._scalar_residuals.rho.owned)
-            np.subtract(chi_p.theta.owned, chi_new.theta.owned, out=self._scalar_residuals.theta.owned)
+            np.subtract(chi_p.advected.rho.owned, chi_new.rho.owned, out=self._scalar_residuals.rho.owned)
+            np.subtract(chi_p.advected.theta.owned, chi_new.theta.owned, out=self._scalar_residuals.theta.owned)
             return Residual(self._momentum_residual, self._scalar_residuals, chi_p.outer)
 
     def solve(self, chi_rhs: Residual) -> Increment:
@@ -238,5 +236,5 @@ class DryEuler:
             with timers("tracers"):
                 # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was used.
                 np.subtract(self._final_wind.data, u_bar.data, out=self._wind_change.data)
-                add_centred_crossings(self._background.rho, self._wind_change, dt, self._tracers.flux)
+                add_centred_crossings(self._reference.rho, self._wind_change, dt, self._tracers.flux)
             self._tracers.move()

@@ -12,7 +12,7 @@ import numpy as np
 from ..air.hydrostatic import Hydrostatic
 from ..air.thermodynamics import C_P, C_V, EXNER_POWER, R_D, cell_mean, find_exner
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..spaces.faces import Faces

@@ -6,16 +6,16 @@ from ..air.hydrostatic import Hydrostatic
 from ..air.moist_air import expansion_coefficient, isobaric_heating, pressure_of
 from ..air.water import MoistAir, Water
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..spaces.faces import Faces
 from ..spaces.field import Field, volume_weights
 from ..spaces.local import LocalArray, refresh
 from ..transport.tracers import Tracers
-from .dry_euler import DryEuler, Forced
+from .dry_euler import DryEuler
 from .semi_implicit import Settings
 from .sponge import Sponge
-from .states import Advected, Start, State
+from .states import Advected, Forced, Predicted, Start, State
 from .stratification import Stratification
 from .wave_terms import WaveTerms
 
@@ -42,13 +42,15 @@ def _find_pressure(exner: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _anticipate(air: MoistAir, exner: np.ndarray, pressure: np.ndarray, heating: np.ndarray, total: np.ndarray) -> None:
-    """Heat `air.theta` as condensation would, and note that `heating` in K and the `total` water."""
+def _anticipate(
+    air: MoistAir, exner: np.ndarray, pressure: np.ndarray, heated: np.ndarray, heating: np.ndarray, total: np.ndarray
+) -> None:
+    """Find θ as condensation would leave it `heated`, that `heating` in K, and the `total` water."""
     for cell in range(len(exner)):
         for k in layers(exner.shape[-1]):
             theta, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
             warming = isobaric_heating(theta, exner[cell, k], pressure[cell, k], vapour, cloud)
-            air.theta[cell, k] = theta + warming
+            heated[cell, k] = theta + warming
             heating[cell, k] = warming
             total[cell, k] = vapour + cloud
 
@@ -87,7 +89,7 @@ class MoistEuler(DryEuler):
     ) -> None:
         self._water = water
         super().__init__(state, tracers, background, sponge, settings)
-        self._start_water, self._advected_water = (LocalArray(self._mesh, "theta") for _ in range(2))
+        self._start_water, self._advected_water, self._heated = (LocalArray(self._mesh, "theta") for _ in range(3))
         self._node_pressure = np.zeros_like(state.theta.owned_columns)  # in Pa, at the start
 
     def _cloud(self) -> Field:
@@ -97,9 +99,6 @@ class MoistEuler(DryEuler):
         as_in_paper = self._settings.paper_iteration
         return _MoistWaveTerms(self._background, self._stratification, self._water, as_in_paper=as_in_paper)
 
-    def _needs_crossings(self, outer: int) -> bool:
-        return True
-
     def begin(self, dt: float) -> Start:
         chi_n = super().begin(dt)
         np.add(self._water.vapour.owned, self._water.cloud.owned, out=self._start_water.owned)
@@ -108,11 +107,12 @@ class MoistEuler(DryEuler):
         _find_pressure(self._node_exner, self._node_pressure)
         return chi_n._replace(water=self._start_water)
 
-    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float, outer: int) -> Advected:
+    def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float, outer: int) -> Predicted:
         """The heating is for the pressure at the step's start: if it followed the iteration's, sound would grow."""
         chi_p = super().transport(chi_star, u_bar, dt, outer)
-        vapour, cloud = self._tracers.preview(["vapour", "cloud"], chi_p.rho)
-        air, heating = MoistAir(chi_p.theta.columns, vapour, cloud), self._water.anticipated_heating
-        _anticipate(air, self._node_exner, self._node_pressure, heating, self._advected_water.columns)
+        momentum, rho, theta = chi_p.advected
+        air = MoistAir(theta.columns, *self._tracers.preview(["vapour", "cloud"], rho))
+        results = self._heated.columns, self._water.anticipated_heating, self._advected_water.columns
+        _anticipate(air, self._node_exner, self._node_pressure, *results)
         refresh(self._advected_water, near=True)
-        return chi_p._replace(water=self._advected_water)
+        return Predicted(Advected(momentum, rho, self._heated), outer, self._advected_water)

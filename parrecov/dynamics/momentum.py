@@ -11,7 +11,7 @@ import numpy as np
 
 from ..air.thermodynamics import C_P
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import layers
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.mesh import Mesh
 from ..spaces.faces import Faces, Scale, owned_faces

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from ..runtime.errors import InputError, require_choice, require_count, require_positive
 
 DEFAULT_SOLVER_RTOL = 1e-4
+_LEAST_SINGLE_RTOL = 1e-4  # Below it, the rounding errors of single precision would show beside the solver's.
 
 Chi = Any  # χ: a state, a residual or an increment, in whatever form the equations hold it
 Wind = Any
@@ -67,6 +70,11 @@ class Settings:
     off_centring: float
     solver_rtol: float
     paper_iteration: bool
+
+    @property
+    def precision(self) -> Any:
+        """That of transport in DG1, and of the preconditioner. Both find only changes."""
+        return np.float32 if self.solver_rtol >= _LEAST_SINGLE_RTOL else np.float64
 
     @staticmethod
     def checked(outer: Any, inner: Any, off_centring: Any, solver_rtol: Any, paper_iteration: Any) -> "Settings":

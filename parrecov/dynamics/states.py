@@ -34,6 +34,14 @@ class Start(NamedTuple):
     water: LocalArray | None = None  # r_v + r_c, in moist air
 
 
+class Forced(NamedTuple):
+    """χ*, as χⁿ and what the forcing adds to it."""
+
+    start: Start
+    impulse: LocalArray  # M (v* - vⁿ), straight from the forces: it has none of the mass solver's error
+    duration: float  # of the forcing, in s
+
+
 class Carried(NamedTuple):
     """χ* as it is transported: v*, and the departures of ρ and θ from the background. The paper's ρ is whole."""
 
@@ -45,9 +53,19 @@ class Carried(NamedTuple):
 class Advected(NamedTuple):
     """χ_p, on the owned faces and columns."""
 
-    momentum_change: LocalArray  # M (v_p - vⁿ)
+    momentum: LocalArray  # M (v_p - vⁿ)
     rho: LocalArray
     theta: LocalArray
+
+    @staticmethod
+    def zeros(mesh: Mesh) -> "Advected":
+        return Advected(LocalArray(mesh, "velocity"), *Scalars.zeros(mesh))
+
+
+class Predicted(NamedTuple):
+    """χ_p, with what the residual needs beside it."""
+
+    advected: Advected
     outer: int  # the outer iteration that made it, from 0
     water: LocalArray | None = None  # r_v + r_c, in moist air, with fresh near ghosts
 
@@ -83,12 +101,13 @@ class Estimate:
         self.flux_change = LocalArray(mesh, "velocity")  # v - vⁿ
         self.has_accelerated = False  # whether that is not zero
         self.rho, self.theta = Scalars.zeros(mesh)
-        self._wind = LocalArray(mesh, "velocity")
+        self._winds = [LocalArray(mesh, "velocity") for _ in range(2)]
         self._exner, self._knows_exner = np.zeros_like(self.rho.columns), False
 
     def restart(self, start: Start) -> None:
         """Make it χⁿ."""
-        self._start = start
+        self.start = start
+        self._winds.sort(key=id)  # With two outer iterations, only one is then ever written, and takes memory.
         self.flux_change.data.fill(0.0)
         self.rho.data[:] = start.rho.data
         self.theta.data[:] = start.theta.data
@@ -104,18 +123,19 @@ class Estimate:
 
     def find_fluxes(self, out: LocalArray) -> None:
         """out = v."""
-        np.add(self._start.fluxes.data, self.flux_change.data, out=out.data)
+        np.add(self.start.fluxes.data, self.flux_change.data, out=out.data)
 
     def find_wind(self, alpha: float, out: LocalArray) -> None:
         """out = ū = vⁿ + α (v - vⁿ)."""
-        add_multiple(self._start.fluxes.data, alpha, self.flux_change.data, out.data)
+        add_multiple(self.start.fluxes.data, alpha, self.flux_change.data, out.data)
 
     def advecting_wind(self, alpha: float) -> LocalArray:
-        """The fluxes ū, until the next call."""
+        """The fluxes ū, until the next call but one."""
         if not self.has_accelerated:
-            return self._start.fluxes
-        self.find_wind(alpha, self._wind)
-        return self._wind
+            return self.start.fluxes
+        self.find_wind(alpha, wind := self._winds[0])
+        self._winds.reverse()
+        return wind
 
     def add(self, increment: Increment) -> None:
         if increment.fluxes:

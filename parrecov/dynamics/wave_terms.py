@@ -9,13 +9,22 @@ import numpy as np
 
 from ..air.hydrostatic import Hydrostatic
 from ..kernels.arrays import multiply_rows
+from ..kernels.kernel import kernel
+from ..kernels.spans import layers
 from ..spaces.levels import level_means
 from ..spaces.local import LocalArray
 from ..spaces.slopes import upward_part
 from ..transport.centred import add_convergence
 from ..transport.mass_flux import Crossings, add_centred_crossings
-from .states import Carried, Start
+from .states import Carried, Estimate, Start
 from .stratification import Stratification
+
+
+@kernel
+def _mean_departure(first: np.ndarray, second: np.ndarray, background: np.ndarray, out: np.ndarray) -> None:
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            out[cell, k] = 0.5 * (first[cell, k] + second[cell, k]) - background[cell, k]
 
 
 class WaveTerms:
@@ -28,7 +37,7 @@ class WaveTerms:
     def __init__(self, background: Hydrostatic, stratification: Stratification, *, as_in_paper: bool) -> None:
         self._stratification, self._as_in_paper = stratification, as_in_paper
         self._mesh = mesh = background.rho.mesh
-        self._background, self._rho = background, background.rho.columns[mesh.distinct]
+        self._rho, self._theta = background.rho.columns[mesh.distinct], background.theta.columns[mesh.distinct]
         self._per_area = 1 / mesh.geometry.area[: mesh.columns, None]
         self._tendency = np.zeros((mesh.columns, 2, mesh.layers))
         self._gradient_at_ends: np.ndarray | None = None  # on levels
@@ -47,13 +56,11 @@ class WaveTerms:
             self._gradient_at_ends, on_path = level_means(mesh, at_ends) * self._per_area, on_path - at_ends
         self._gradient_on_path = on_path * -self._per_area if on_path.any() else None
 
-    def find_departures(self, start: Start, out: Carried) -> None:
-        """Set the owned ρ and θ of `out` to the parts of those of `start` that are transported."""
-        np.subtract(start.theta.owned, self._background.theta.owned, out=out.theta.owned)
-        if self._as_in_paper:
-            out.rho.owned[:] = start.rho.owned
-        else:
-            np.subtract(start.rho.owned, self._background.rho.owned, out=out.rho.owned)
+    def find_departures(self, first: Start, second: Start | Estimate, out: Carried) -> None:
+        """Set the owned ρ and θ of `out` to the transported parts of the mean of two states."""
+        rho = np.zeros((1, self._mesh.layers)) if self._as_in_paper else self._rho
+        _mean_departure(first.rho.columns, second.rho.columns, rho, out.rho.owned_columns)
+        _mean_departure(first.theta.columns, second.theta.columns, self._theta, out.theta.owned_columns)
 
     def add(self, wind: LocalArray, dt: float, rho: LocalArray, theta: LocalArray) -> None:
         """Add Δt G(wind) to the owned values of `rho` and `theta`."""
@@ -66,7 +73,7 @@ class WaveTerms:
     def add_crossings(self, wind: LocalArray, dt: float, crossings: Crossings) -> None:
         """Add the mass that `add` moves through each face."""
         if not self._as_in_paper:
-            add_centred_crossings(self._background.rho, wind, dt, crossings)
+            add_centred_crossings(self._rho, wind, dt, crossings)
 
     def theta_tendency(self, wind: LocalArray) -> np.ndarray | None:
         """The rest of -w ∂θ̄/∂z, at the bottom and top of each owned cell, until the next call; None if it is zero.

@@ -7,21 +7,21 @@ import numpy as np
 
 from ..runtime.startup import MPI
 from .kernel import kernel
-from .lanes import WIDTH, layers, spread
+from .spans import layers
 
 
-def padded_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros, with the last axis made longer where that lets each row begin on a cache line.
+def padded_zeros(shape: tuple[int, ...], precision: Any = np.float64) -> np.ndarray:
+    """Zeros, with the last axis made longer so that each row fills whole cache lines, as the widest Lanes do.
 
     There is room on either side for unmasked reads.
     """
     *outer, length = shape
-    if length > WIDTH:
-        length += -length % WIDTH
+    itemsize = np.dtype(precision).itemsize
+    line = 64 // itemsize
+    length += -length % line
     size = math.prod(outer) * length
-    memory = np.zeros(size + 32)
-    to_cache_line = -memory.ctypes.data % 64 // memory.itemsize
-    start = 8 + to_cache_line
+    memory = np.zeros(size + 4 * line, precision)
+    start = line + -memory.ctypes.data % 64 // itemsize
     return memory[start : start + size].reshape(*outer, length)
 
 
@@ -42,16 +42,16 @@ def multiply_rows(x: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _add_squares(x: np.ndarray, sums: np.ndarray) -> None:
-    total = spread(0.0)
-    for k in layers(len(x)):
-        total += x[k] * x[k]
-    for k in layers(WIDTH):
-        sums[k] = total
+    for first in range(0, len(x), len(sums)):
+        block = x[first : first + len(sums)]
+        for k in layers(len(sums)):
+            sums[k] += block[k] * block[k]
 
 
 def norm(comm: Any, x: np.ndarray) -> float:
     """The 2-norm of a flat array that the ranks share out. Collective."""
-    sums = np.empty(WIDTH)  # one for each lane
+    sums = np.zeros(64)  # Many sums wait less for each other than one.
     _add_squares(x, sums)
-    comm.Allreduce(MPI.IN_PLACE, sums, MPI.SUM)
-    return math.sqrt(sum(sums.tolist()))
+    total = sums.sum(keepdims=True)
+    comm.Allreduce(MPI.IN_PLACE, total, MPI.SUM)
+    return math.sqrt(total[0])

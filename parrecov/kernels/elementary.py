@@ -12,7 +12,7 @@ import numpy as np
 from numba.extending import overload
 
 from .kernel import PART_OPTIONS, part
-from .lanes import Lanes, exponent, larger, power_of_two, smaller, spread, where_positive
+from .lanes import Lanes, exponent, larger, power_of_two, smaller, where_positive
 
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # Its products with exponents are exact.
 _LN2_LOW = 1.9082149292705877e-10  # the rest of ln 2
@@ -24,7 +24,7 @@ _ATANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
 @part
 def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
     """From an even count of coefficients, the highest first. Two sums wait less for each other than one."""
-    odd, even, square = spread(coefficients[0]), spread(coefficients[1]), x * x
+    odd, even, square = coefficients[0], coefficients[1], x * x
     for index in range(2, len(coefficients), 2):
         odd, even = odd * square + coefficients[index], even * square + coefficients[index + 1]
     return odd * x + even

@@ -15,11 +15,14 @@ from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from ..runtime.timers import timers
+from .constants import Switch
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 PART_OPTIONS = {"forceinline": True, **_OPTIONS}
-_MACHINERY = b"".join(Path(__file__).with_stem(name).read_bytes() for name in ("kernel", "lanes", "elementary"))
+_MACHINERY = b"".join(
+    Path(__file__).with_stem(name).read_bytes() for name in ("kernel", "lanes", "spans", "constants", "elementary")
+)
 _fingerprints: dict[Any, str] = {}  # of the parts
 
 
@@ -60,21 +63,28 @@ class _SharedCache(FunctionCache):
 
 
 def _type_of(value: Any, annotation: Any) -> Any:
-    """Arrays may have any strides, and a number is what its annotation says."""
+    """Arrays may have any strides, a number is what its annotation says, and a bool is a constant."""
     if isinstance(value, np.ndarray):
         return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A")
     if hasattr(value, "_fields"):
         members = map(_type_of, value, type(value).__annotations__.values())
         return numba.types.BaseTuple.from_types(list(members), type(value))
+    if annotation is bool:
+        return Switch(bool(value))
     return numba.float64 if annotation is float else numba.typeof(value)
+
+
+def _variant(value: Any) -> Any:
+    """What a kernel is compiled anew for."""
+    return value.dtype if isinstance(value, np.ndarray) else getattr(value, "variant", value)
 
 
 class Kernel:
     """A function that is compiled on its first call. It cannot allocate, and calls only parts.
 
-    An array that it writes must not overlap any other argument. The types of the arguments, and the number of
-    axes of each array, must be the same in every call: looking them up each time would take a tenth of a step.
-    Only a first argument's `axes` may differ, so that one kernel serves slices and boxes.
+    An array that it writes must not overlap any other argument. It is compiled anew for each precision of an array,
+    each value of a bool, and each `variant` of a named tuple that has that property. All else about the types of the
+    arguments must be the same in every call: looking them up each time would take a tenth of a step.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -84,15 +94,18 @@ class Kernel:
         with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles anew.
             self._compiler._cache = _SharedCache(function)
         self._compiled: dict[Any, Callable[..., Any]] = {}
+        kinds = enumerate(list(function.__annotations__.values())[: function.__code__.co_argcount])
+        self._varying = [index for index, kind in kinds if kind in (np.ndarray, bool) or hasattr(kind, "variant")]
 
     def signature(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(map(_type_of, arguments, self.function.__annotations__.values()))
 
     def __call__(self, *arguments: Any) -> Any:
-        if (axes := getattr(arguments[0], "axes", None)) not in self._compiled:
+        variant = tuple([_variant(arguments[index]) for index in self._varying])
+        if variant not in self._compiled:
             with timers("compiling"):
-                self._compiled[axes] = self._compiler.compile(self.signature(arguments))
-        return self._compiled[axes](*arguments)
+                self._compiled[variant] = self._compiler.compile(self.signature(arguments))
+        return self._compiled[variant](*arguments)
 
 
 kernel = Kernel

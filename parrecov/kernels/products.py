@@ -6,7 +6,8 @@ import numpy as np
 
 from .arrays import padded_zeros
 from .kernel import kernel
-from .lanes import WIDTH, layers, scratch, spread, unmasked
+from .lanes import WIDTH, scratch
+from .spans import layers, unmasked
 
 _ROWS = 6  # whose sums stay in registers
 _BLOCK = 48  # rows that stay in cache
@@ -20,7 +21,7 @@ def _multiply(panels: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:
             for first in range(block, min(block + _BLOCK, len(q)), _ROWS):
                 for k in layers(WIDTH):
                     for row in range(_ROWS):
-                        left[row] = right[row] = spread(0.0)
+                        left[row] = right[row] = 0.0
                     for inner in range(panels.shape[1]):
                         a, b = panels[panel, inner, unmasked(k)], panels[panel, inner, unmasked(k + WIDTH)]
                         for row in range(_ROWS):

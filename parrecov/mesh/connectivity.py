@@ -20,6 +20,11 @@ class Connectivity(NamedTuple):
     facing: np.ndarray  # (cells, axes, corners): the same point, as a corner of the neighbour along that axis
     facet_cells: np.ndarray  # (facets, 2): the cells behind and ahead of the facet
 
+    @property
+    def variant(self) -> tuple[int, ...]:
+        """One kernel serves slices and boxes, and is compiled for each."""
+        return self.axes
+
 
 def side_corners(dimension: int) -> np.ndarray:
     """The corners on each side of a cell; shape (sides, corners / 2)."""

@@ -23,8 +23,7 @@ class Geometry(NamedTuple):
     area: np.ndarray  # (cells,): that of the base cell, times the squeeze
     mass: np.ndarray  # (cells, corners, corners): M, the base cell's mass matrix for DG1
     mean: np.ndarray  # (cells, corners): the weights of the corners in the cell's mean
-    inverse_mass: np.ndarray  # (cells, corners, corners): M⁻¹M̂, with M̂ that of the unit cell.
-    # On a level grid it is one over the area, and has no rows.
+    inverse_mass: np.ndarray  # (cells, corners, corners): M⁻¹M̂, with M̂ that of the unit cell
     normals: np.ndarray  # (cells, sides, components): in the facet's direction; its length times the squeeze
     basis: np.ndarray  # (cells, corners, sides, components): velocity there per unit flux in a layer of 1 m
 

@@ -55,11 +55,12 @@ def private_copy(comm: Any) -> Any:
     return comm.Get_attr(_PRIVATE)
 
 
-def _rows(points: np.ndarray, values: int) -> Any:
-    """The datatype of those rows of an array, with neighbouring ones joined."""
+def _rows(points: np.ndarray, size: int) -> Any:
+    """The datatype of those rows of an array, of `size` bytes each, with neighbouring ones joined."""
+    points = points.astype(np.int64)
     firsts = np.flatnonzero(np.diff(points, prepend=-2) != 1)
     lengths = np.diff(firsts, append=len(points))
-    return MPI.DOUBLE.Create_hindexed((values * lengths).tolist(), (8 * values * points[firsts]).tolist()).Commit()
+    return MPI.BYTE.Create_hindexed((size * lengths).tolist(), (size * points[firsts]).tolist()).Commit()
 
 
 def _free(datatypes: list[tuple[int, Any]]) -> None:
@@ -71,30 +72,42 @@ def _free(datatypes: list[tuple[int, Any]]) -> None:
 class Halo:
     """The messages along `ties`, for contiguous arrays with so many `values` on each point."""
 
-    def __init__(self, ties: Ties, values: int = 1) -> None:
+    def __init__(self, ties: Ties, values: int = 1, precision: Any = np.float64) -> None:
         self.ties = ties
         self.values = values
+        size = values * np.dtype(precision).itemsize
         # Each neighbouring rank, with the datatype of what comes from it or goes to it
-        self.incoming = [(rank, _rows(points.astype(np.int64), values)) for rank, points in ties.ghosts.items()]
-        self.outgoing = [(rank, _rows(points.astype(np.int64), values)) for rank, points in ties.shared.items()]
+        self.incoming = [(rank, _rows(points, size)) for rank, points in ties.ghosts.items()]
+        self.outgoing = [(rank, _rows(points, size)) for rank, points in ties.shared.items()]
         weakref.finalize(self, _free, self.incoming + self.outgoing)
 
 
-def exchange(transfers: Sequence[tuple[Halo, np.ndarray]], source: np.ndarray | None = None) -> None:
-    """Refresh the ghosts of each local array, all in flight at once, from its owned values or `source`. Collective."""
+def begin_exchange(transfers: Sequence[tuple[Halo, np.ndarray]], source: np.ndarray | None = None) -> list[Any]:
+    """Begin to refresh the ghosts of each local array, from its owned values or `source`. Collective.
+
+    Until `end_exchange` has the result, those ghosts must not be read, nor the values that they get be changed.
+    """
     first_halo, _ = transfers[0]
     comm = first_halo.ties.comm
     if comm is None:  # There is only one rank.
-        return
+        return []
     with timers("halos"):
-        requests = []
+        requests = [comm.Irecv((data, 1, rows), rank) for halo, data in transfers for rank, rows in halo.incoming]
         for halo, data in transfers:
             for rank, rows in halo.outgoing:
                 requests.append(comm.Isend((data if source is None else source, 1, rows), rank))
-        for halo, data in transfers:
-            for rank, rows in halo.incoming:
-                requests.append(comm.Irecv((data, 1, rows), rank))
-        MPI.Request.Waitall(requests)
+    return requests
+
+
+def end_exchange(requests: list[Any]) -> None:
+    if requests:
+        with timers("halos"):
+            MPI.Request.Waitall(requests)
+
+
+def exchange(transfers: Sequence[tuple[Halo, np.ndarray]], source: np.ndarray | None = None) -> None:
+    """Both of those, with no work between them. Collective."""
+    end_exchange(begin_exchange(transfers, source))
 
 
 def add_to_owners(halo: Halo, data: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from ..runtime.ranges import ranges
 from ..runtime.startup import PETSc
 from .connectivity import connect
 from .geometry import area_elements, contract, measure, shape_functions, unit_corners
+from .halos import Ties, tie_ghosts
 from .plex import BaseCells, Points, distribute, send_rows
 
 Result = TypeVar("Result")
@@ -75,8 +76,7 @@ class Mesh:
         # At a level the nearer layer weighs more, which keeps second order on stretched layers.
         self.share_below = np.concatenate([[0], thickness[1:] / (thickness[1:] + thickness[:-1]), [1]])
         self.geometry = measure(self.coordinates, self.ground / levels[-1], self.connectivity.outward, thickness)
-        if grid and not self.has_terrain:  # Kernels then divide by the area alone.
-            self.geometry = self.geometry._replace(inverse_mass=np.zeros((0, 0, 0)))
+        self.is_uniform = bool(grid) and not self.has_terrain  # Its cells are all alike, but for their thickness.
 
         self.dimension = len(self.connectivity.axes)
         self.corners = 2**self.dimension
@@ -97,6 +97,13 @@ class Mesh:
         by_point = np.zeros((size, *table.shape[1:]), table.dtype)
         by_point[places] = table
         return send_rows(self.plex.getPointSF(), by_point, by_point.copy())[places]
+
+    @functools.cached_property
+    def cell_ties(self) -> Ties:
+        """What ties the ghost cells to their owners. Collective on first use."""
+        count = len(self.cells)
+        places = self.from_owners(np.column_stack([np.full(count, self.comm.rank), np.arange(count)]))
+        return tie_ghosts(self.comm, count, np.arange(self.columns, count), *places[self.columns :].T)
 
     def widening(self, heights: np.ndarray) -> np.ndarray:
         """How much longer a horizontal line is at `heights` than on the base mesh."""

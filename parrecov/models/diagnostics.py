@@ -8,7 +8,8 @@ import numpy as np
 
 from ..air.thermodynamics import C_V, GRAVITY, exner
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import larger, layers, smaller, spread
+from ..kernels.lanes import larger, smaller
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..runtime.ranges import greatest, joined_ranges
@@ -67,7 +68,7 @@ def _survey(
             _widen(extremes.rho, 0, k, rho[cell, k], rho[cell, k])
             specific = 0.25 * (w * w + w_above * w_above)
             for component in range(len(mesh.axes)):
-                least, most = spread(np.inf), spread(-np.inf)
+                least, most = np.inf, -np.inf
                 for corner in range(corners):
                     u = horizontal_velocity(mesh, geometry, v.sides, cell, component, corner, k)
                     least, most = smaller(least, u), larger(most, u)

@@ -7,7 +7,7 @@ import numpy as np
 from ..air.moist_air import condensation
 from ..air.water import MoistAir, Water
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers
+from ..kernels.spans import layers
 from ..runtime.timers import timers
 from ..spaces.field import Field
 from .process import Process

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import larger, layers, spread, unmasked, where_positive
+from ..kernels.lanes import larger, where_positive
+from ..kernels.spans import layers, unmasked
 
 _FILL = 3  # new entries kept in a row. A line or a ring of points needs one, so its factors are complete.
 _NEGLIGIBLE = 1e-13  # beside the diagonal
@@ -78,7 +79,7 @@ def factorise(pattern: Pattern, upper: np.ndarray, pivots: np.ndarray) -> None:
 
 @part
 def _pick(values: np.ndarray, index: int, k: Any) -> Any:
-    return spread(values[index, 0]) if values.shape[1] == 1 else values[index, unmasked(k)]
+    return values[index, 0] if values.shape[1] == 1 else values[index, unmasked(k)]
 
 
 @kernel

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.kernel import kernel
-from ..kernels.lanes import larger, layers, spread, unmasked
+from ..kernels.lanes import larger
+from ..kernels.spans import layers, unmasked
 
 
 class Shifted(NamedTuple):
@@ -46,14 +47,14 @@ def descend(
     before; at first `rz` is infinite. `rr` becomes the square of the residual's norm in each lane.
     """
     for k in layers(len(rz)):
-        lanes, latest, curvature, square = unmasked(k), spread(0.0), spread(0.0), spread(0.0)
+        lanes, latest, curvature, square = unmasked(k), 0.0, 0.0, 0.0
         for i in range(len(x)):
             latest += r[i, lanes] * z[i, lanes]
         beta, rz[k] = latest / larger(rz[k], 1e-300), latest
         for i in range(len(x)):
             p[i, k] = z[i, lanes] + beta * p[i, lanes]
         for i in range(len(x)):
-            fixed, shifted, own = spread(0.0), spread(0.0), matrix.shifts[i, k]
+            fixed, shifted, own = 0.0, 0.0, matrix.shifts[i, k]
             for entry in range(matrix.starts[i], matrix.starts[i + 1]):
                 j = matrix.columns[entry]
                 fixed += matrix.K[entry] * p[j, lanes]

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..kernels.arrays import padded_zeros
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers, spread, unmasked
+from ..kernels.spans import layers, unmasked
 from ..mesh.halos import Halo, Ties, exchange, tie_ghosts
 from ..mesh.mesh import Mesh
 from ..mesh.plex import Points
@@ -40,7 +40,7 @@ class Scaling(NamedTuple):
 def _scale_result(scaling: Scaling, lanes: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         for k in layers(out.shape[-1]):
-            total = spread(0.0)
+            total = 0.0
             for entry in range(scaling.starts[i], scaling.starts[i + 1]):
                 total += scaling.after[entry] * x[scaling.columns[entry], unmasked(k)]
             out[i, k] = lanes[k] * total
@@ -177,6 +177,8 @@ class Schwarz:
             _shift(pattern, upper_K, upper_N, band_shifts, upper[:, :count])
             pivots[:, :count] = self._K.diagonal()[:, None] + self._N.diagonal()[:, None] * band_shifts
             factorise(pattern, upper[:, :count], pivots[:, :count])
+            if count == 1:
+                upper, pivots = upper[:, :1], pivots[:, :1]
             self._bands.append(_Band(lanes, self._with_shifts(shifts=band_shifts), upper, pivots))
         self._solution = padded_zeros((self._size, width))
         self._descent = None

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers
+from ..kernels.spans import layers
 from ..mesh.mesh import Mesh, once_per_mesh
 from .space import function_space
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import layers, spread
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
@@ -19,7 +19,7 @@ def horizontal_velocity(
     mesh: Connectivity, geometry: Geometry, side_flux: np.ndarray, cell: int, component: int, corner: int, k: Any
 ) -> Any:
     """In m/s. It is the same at a cell's bottom and top."""
-    u = spread(0.0)
+    u = 0.0
     for side in range(2 * len(mesh.axes)):
         u += geometry.basis[cell, corner, side, component] * side_flux[mesh.facets[cell, side], k]
     return u * geometry.per_metre[k]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers, spread
+from ..kernels.spans import layers
 from ..mesh.geometry import Geometry, contract
 from ..mesh.mesh import Mesh, once_per_mesh
 from .faces import Faces, by_facet, owned_faces, wall_indices
@@ -17,7 +17,9 @@ from .slopes import make_flux_moments, upward_part
 @once_per_mesh
 def side_moments(mesh: Mesh) -> np.ndarray:
     """∫ I(ψ) φ, for each side's ψ and each corner's φ, in a layer of 1 m; shape (cells, sides, components, corners)."""
-    return contract(mesh.geometry.basis.transpose(0, 2, 3, 1), mesh.geometry.mass[:, None])
+    moments = contract(mesh.geometry.basis.transpose(0, 2, 3, 1), mesh.geometry.mass[:, None])
+    moments[np.abs(moments) < 1e-13 * np.abs(moments).max(axis=(2, 3), keepdims=True)] = 0  # Right angles, rounded
+    return moments
 
 
 @once_per_mesh
@@ -70,7 +72,7 @@ def mass_tables(mesh: Mesh, closed: bool) -> MassTables:
 def _multiply(mass: MassTables, geometry: Geometry, drag: np.ndarray, v: Faces, out: Faces) -> None:
     for facet in range(len(out.sides)):
         for k in layers(out.sides.shape[-1]):
-            total = spread(0.0)
+            total = 0.0
             for entry in range(mass.starts[facet], mass.starts[facet + 1]):
                 total += mass.weights[entry] * v.sides[mass.facets[entry], k]
             out.sides[facet, k] = total * geometry.per_metre[k]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels.arrays import padded_zeros
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import layers, scratch, spread, unmasked
+from ..kernels.spans import layers, unmasked
 from ..mesh.connectivity import Connectivity, on_side
 from ..mesh.geometry import Geometry
 from ..mesh.halos import add_to_owners
@@ -16,59 +16,54 @@ from .mass import Mass, column_mass, side_moments
 from .mass_solver import MassSolver
 from .space import Space
 
-_LEVELS, _SIDES, _NODES = range(3)
-
 
 class Target(NamedTuple):
     """The sums that a projection takes of one component. They are added to `out` on sides, and else replace it."""
 
-    kind: int
-    # _LEVELS: (4, layers or levels), for the horizontal means at the bottom and top of layer k - 1, and then of k
-    # _SIDES: (cells × sides, corners), for the vertical means
+    on_sides: int
+    # On sides: (cells × sides, corners), for the vertical means.
+    # Else: (4, layers or levels), for the horizontal means at the bottom and top of layer k - 1, and then of k.
     weights: np.ndarray
     out: np.ndarray
 
 
-NO_TARGET = Target(_NODES, np.zeros((0, 0)), np.zeros((0, 0)))  # for a kernel that will project nothing
-
-
 @part
-def project(mesh: Connectivity, geometry: Geometry, q: np.ndarray, cell: int, target: Target) -> None:
-    """Give the sums of `q` (corners, 2, layers), which is the column `cell` in `padded_zeros`, to `target`."""
-    kind, weights, out = target
-    corners, sides, lines = 1 << len(mesh.axes), 2 * len(mesh.axes), scratch()
-    if kind == _LEVELS:
-        for k in layers(out.shape[-1]):
-            for corner in range(corners):
-                lines[corner] = (
-                    weights[0, k] * q[corner, 0, unmasked(k - 1)] + weights[2, k] * q[corner, 0, unmasked(k)]
-                )
-                lines[corner] += (
-                    weights[1, k] * q[corner, 1, unmasked(k - 1)] + weights[3, k] * q[corner, 1, unmasked(k)]
-                )
-            departure = spread(0.0)  # Departures keep a constant exact.
-            for corner in range(1, corners):
-                departure += geometry.mean[cell, corner] * (lines[corner] - lines[0])
-            out[cell, k] = lines[0] + departure
-    elif kind == _SIDES:
-        for k in layers(out.shape[-1]):
-            for corner in range(corners):
-                lines[corner] = 0.5 * (q[corner, 0, unmasked(k)] + q[corner, 1, unmasked(k)])
-            for side in range(sides):
-                total = out[mesh.facets[cell, side], k]
+def project(mesh: Connectivity, means: np.ndarray, cell: int, target: Target) -> None:
+    """Give `target` its sums for the column `cell`, from the `means` (rows, layers) that it needs, in `padded_zeros`."""
+    on_sides, weights, out = target
+    corners, sides = 1 << len(mesh.axes), 2 * len(mesh.axes)
+    if not on_sides:
+        for layer in layers(out.shape[-1]):
+            k = unmasked(layer)
+            from_below = weights[0, layer] * means[0, k - 1] + weights[1, layer] * means[1, k - 1]
+            out[cell, layer] = from_below + (weights[2, layer] * means[0, k] + weights[3, layer] * means[1, k])
+        return
+    for side in range(sides):
+        row, facet = weights[cell * sides + side], mesh.facets[cell, side]
+        if row[0] or row[corners - 1] or row[1] or row[corners - 2]:  # On rectangles, half of them are zero.
+            for layer in layers(out.shape[-1]):
+                total = out[facet, layer]
                 for corner in range(corners):
-                    total += weights[cell * sides + side, corner] * lines[corner]
-                out[mesh.facets[cell, side], k] = total
-    else:
-        for node in range(2 * corners):
-            for k in layers(out.shape[-1]):
-                out[cell * 2 * corners + node, k] = q[node >> 1, node & 1, k]
+                    total += row[corner] * means[corner, unmasked(layer)]
+                out[facet, layer] = total
 
 
 @kernel
-def _project_all(mesh: Connectivity, geometry: Geometry, q: np.ndarray, component: int, target: Target) -> None:
+def _project_all(mesh: Connectivity, geometry: Geometry, q: np.ndarray, means: np.ndarray, target: Target) -> None:
+    """`q` is one component (columns, corners, 2, layers), and `means` is room for one column's."""
+    corners = 1 << len(mesh.axes)
     for cell in range(len(q)):
-        project(mesh, geometry, q[cell, component], cell, target)
+        for k in layers(len(geometry.thickness)):
+            if target.on_sides:
+                for corner in range(corners):
+                    means[corner, unmasked(k)] = 0.5 * (q[cell, corner, 0, k] + q[cell, corner, 1, k])
+                continue
+            for top in range(2):
+                first, departure = q[cell, 0, top, k], 0.0  # Departures keep a constant exact.
+                for corner in range(1, corners):
+                    departure += geometry.mean[cell, corner] * (q[cell, corner, top, k] - first)
+                means[top, unmasked(k)] = first + departure
+        project(mesh, means, cell, target)
 
 
 def _level_weights(mesh: Mesh, variant: str) -> np.ndarray:
@@ -93,17 +88,17 @@ def _side_weights(mesh: Mesh, variant: str) -> np.ndarray:
 
 @once_per_mesh
 def _weights(mesh: Mesh, space: str, variant: str) -> list[tuple[int, np.ndarray]]:
-    """The kind and weights of each component's Target."""
+    """`on_sides` and `weights` of each component's Target."""
     if space == "dg1":
-        return [(_NODES, NO_TARGET.weights)]
+        return []
     if space == "rho":
         own_layer_only = np.outer([0, 0, 0.5, 0.5], np.ones(mesh.layers + 1))
-        return [(_LEVELS, own_layer_only)]
-    vertical = _LEVELS, _level_weights(mesh, variant)
+        return [(0, own_layer_only)]
+    vertical = 0, _level_weights(mesh, variant)
     if space == "theta":
         return [vertical]
     sides = _side_weights(mesh, variant)
-    horizontal = [(_SIDES, sides[:, :, axis].reshape(-1, mesh.corners).copy()) for axis in range(mesh.dimension)]
+    horizontal = [(1, sides[:, :, axis].reshape(-1, mesh.corners).copy()) for axis in range(mesh.dimension)]
     return [*horizontal, vertical]
 
 
@@ -136,8 +131,8 @@ class Projection:
         else:
             (self._in_columns,) = blocks
         self.targets = [
-            Target(kind, weights, self._on_sides if kind == _SIDES else self._in_columns)
-            for kind, weights in _weights(space.mesh, space.name, variant)
+            Target(on_sides, weights, self._on_sides if on_sides else self._in_columns)
+            for on_sides, weights in _weights(space.mesh, space.name, variant)
         ]
 
     def begin(self) -> None:
@@ -168,9 +163,14 @@ class Projection:
     def apply(self, q: np.ndarray) -> None:
         """Project the DG1 array `q` (cells, components, corners, 2, layers), of which the owned cells are read."""
         mesh = self._space.mesh
-        padded = padded_zeros((mesh.columns, *q.shape[1:]))
-        padded[..., : mesh.layers] = q[: mesh.columns]
+        owned = q[: mesh.columns]
+        if self._space.name == "dg1":
+            self._out[self._space.owned] = owned[..., : mesh.layers].ravel()
+            return
+        if owned.strides[-1] != owned.itemsize or owned.dtype != float:
+            owned = np.ascontiguousarray(owned, float)
+        means = padded_zeros((mesh.corners, mesh.layers))
         self.begin()
         for component, target in enumerate(self.targets):
-            _project_all(mesh.connectivity, mesh.geometry, padded, component, target)
+            _project_all(mesh.connectivity, mesh.geometry, owned[:, component], means, target)
         self.finish()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers, spread
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity, side_corners
 from ..mesh.mesh import Mesh, once_per_mesh
 from .local import LocalArray, refresh
@@ -45,7 +45,7 @@ def _slopes(mesh: Mesh) -> _Slopes:
 def _add_climb(mesh: Connectivity, slopes: _Slopes, sign: float, sides: np.ndarray, levels: np.ndarray) -> None:
     for cell in range(len(levels)):
         for k in layers(levels.shape[-1]):
-            below, above = spread(0.0), spread(0.0)
+            below, above = 0.0, 0.0
             for side in range(2 * len(mesh.axes)):
                 below += slopes.climb[cell, side] * sides[mesh.facets[cell, side], k - 1]
                 above += slopes.climb[cell, side] * sides[mesh.facets[cell, side], k]

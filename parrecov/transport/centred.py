@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import layers
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..spaces.faces import Faces

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.kernel import kernel
-from ..kernels.lanes import larger, layers, spread
+from ..kernels.lanes import larger
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
@@ -44,7 +45,7 @@ def _largest_in_each_layer(mesh: Connectivity, geometry: Geometry, wind: Faces, 
         for k in layers(out.shape[-1]):
             below, above = wind.levels[cell, k], wind.levels[cell, k + 1]
             vertical = larger(larger(below, -below), larger(above, -above))
-            horizontal, stretching = spread(0.0), larger(above - below, below - above)
+            horizontal, stretching = 0.0, larger(above - below, below - above)
             for axis in range(len(mesh.axes)):
                 a = mesh.outward[cell, 2 * axis] * wind.sides[mesh.facets[cell, 2 * axis], k]
                 b = mesh.outward[cell, 2 * axis + 1] * wind.sides[mesh.facets[cell, 2 * axis + 1], k]

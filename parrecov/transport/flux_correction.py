@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.constants import unrolled
 from ..kernels.kernel import kernel
-from ..kernels.lanes import larger, layers, scratch, smaller, spread
+from ..kernels.lanes import larger, scratch, smaller
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from .stencils import Stencils
 
@@ -60,26 +62,26 @@ def find_excess(
     for cell in range(len(flow.before)):
         for tracer in range(q.shape[1]):
             for k in layers(q.shape[-1]):
-                own, first, centre = q[cell, tracer, k], vertices[mesh.vertices[cell, 0], tracer, 0, k], spread(0.0)
-                for side in range(sides):
-                    outflow[side], departure[side] = flow.outward[cell, side, k], spread(0.0)
+                own, first, centre = q[cell, tracer, k], vertices[mesh.vertices[cell, 0], tracer, 0, k], 0.0
+                for side in unrolled(sides):
+                    outflow[side], departure[side] = flow.outward[cell, side, k], 0.0
                 for corner in range(1, corners):
                     value = vertices[mesh.vertices[cell, corner], tracer, 0, k] - first
                     centre += mean[cell, corner] * value
-                    for axis in range(len(mesh.axes)):
+                    for axis in unrolled(len(mesh.axes)):
                         departure[2 * axis + (corner >> axis & 1)] += value * (2 / corners)
-                for side in range(sides):
+                for side in unrolled(sides):
                     departure[side] -= centre
                 rise = rows.inside[0, k] * (own - q[cell, tracer, k - 1])
                 rise += rows.inside[1, k] * (q[cell, tracer, k + 1] - own)
                 departure[sides], departure[sides + 1] = rows.reach[0, k] * rise, rows.reach[1, k] * rise
                 outflow[sides], outflow[sides + 1] = -flow.upward[cell, k], flow.upward[cell, k + 1]
 
-                drift = spread(0.0)
-                for face in range(sides + 2):
+                drift = 0.0
+                for face in unrolled(sides + 2):
                     drift += outflow[face] * departure[face]
                 drift *= 0.5 * flow.before[cell, k]
-                for face in range(sides + 2):
+                for face in unrolled(sides + 2):
                     out[cell, tracer, face, k] = larger(outflow[face], 0.0) * (departure[face] - drift)
 
 
@@ -105,7 +107,7 @@ def find_room(
                 down = excess[cell, tracer, sides, k] - excess[cell, tracer, sides + 1, k - 1]
                 up = excess[cell, tracer, sides + 1, k] - excess[cell, tracer, sides, k + 1]
                 gain, loss = -smaller(down, 0.0) - smaller(up, 0.0), larger(down, 0.0) + larger(up, 0.0)
-                for side in range(sides):
+                for side in unrolled(sides):
                     neighbour = mesh.neighbours[cell, side]
                     change -= smaller(flow.outward[cell, side, k], 0.0) * (q[neighbour, tracer, k] - own)
                     leaving = excess[cell, tracer, side, k] - excess[neighbour, tracer, mesh.far_sides[cell, side], k]
@@ -113,8 +115,8 @@ def find_room(
 
                 least, greatest = own, own
                 for shift in range(-1, 2):
-                    low, high = spread(np.inf), spread(-np.inf)
-                    for corner in range(1 << len(mesh.axes)):
+                    low, high = np.inf, -np.inf
+                    for corner in unrolled(1 << len(mesh.axes)):
                         low = smaller(low, vertices[mesh.vertices[cell, corner], tracer, 1, k + shift])
                         high = larger(high, vertices[mesh.vertices[cell, corner], tracer, 2, k + shift])
                     if shift:  # Beyond floor and lid, the cell's own value stands in.
@@ -138,11 +140,11 @@ def correct(
     for cell in range(len(monotone)):
         for tracer in range(out.shape[1]):
             for k in layers(out.shape[-1]):
-                for_gain, for_loss, lost = room[cell, tracer, 0, k], room[cell, tracer, 1, k], spread(0.0)
-                for face in range(sides + 2):
+                for_gain, for_loss, lost = room[cell, tracer, 0, k], room[cell, tracer, 1, k], 0.0
+                for face in unrolled(sides + 2):
                     other, far, j = cell, face ^ 1, k + (2 * (face & 1) - 1)
                     if face < sides:
-                        other, far, j = int(mesh.neighbours[cell, face]), int(mesh.far_sides[cell, face]), k
+                        other, far, j = int(mesh.neighbours[cell, face]), int(mesh.far_sides[cell, face]), k + 0
                     leaving = excess[cell, tracer, face, k] - excess[other, tracer, far, j]
                     lost += larger(leaving, 0.0) * smaller(for_loss, room[other, tracer, 0, j])
                     lost += smaller(leaving, 0.0) * smaller(for_gain, room[other, tracer, 1, j])

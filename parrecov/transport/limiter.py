@@ -9,7 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..kernels.kernel import kernel
-from ..kernels.lanes import larger, layers, scratch, smaller, spread
+from ..kernels.lanes import larger, scratch, smaller
+from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.mesh import Mesh
 from .stencils import Stencils, stencils
@@ -25,7 +26,7 @@ def _level_means(mesh: Connectivity, mean: np.ndarray, q: np.ndarray, out: np.nd
         for k in layers(out.shape[-1]):
             ends = scratch()
             for top in range(2):
-                first, departure = q[cell, 0, 0, top, k], spread(0.0)  # Departures keep a constant exact.
+                first, departure = q[cell, 0, 0, top, k], 0.0  # Departures keep a constant exact.
                 for corner in range(1, 1 << len(mesh.axes)):
                     departure += mean[cell, corner] * (q[cell, 0, corner, top, k] - first)
                 out[cell, top, k] = ends[top] = first + departure
@@ -59,7 +60,7 @@ def _shrink(mesh: Connectivity, bounds: np.ndarray, centres: np.ndarray, by_leve
     for cell in range(len(q)):
         for k in layers(q.shape[-1]):
             for top in range(2):
-                share, slope = spread(0.0), spread(1e-100)
+                share, slope = 0.0, 1e-100
                 for corner in range(1 << len(mesh.axes)):
                     vertex = mesh.vertices[cell, corner]
                     least, greatest = bounds[vertex, 0, k + top], bounds[vertex, 1, k + top]

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.constants import unrolled
 from ..kernels.kernel import kernel, part
-from ..kernels.lanes import larger, layers, spread
+from ..kernels.spans import layers, unmasked
 from ..mesh.connectivity import Connectivity
-from ..spaces.injection import inject
+from ..mesh.geometry import Geometry
+from ..spaces.faces import Faces
 from ..spaces.local import LocalArray
-from .upwind import Motion
 
 
 class Crossings(NamedTuple):
@@ -23,50 +24,44 @@ class Crossings(NamedTuple):
             faces.fill(0.0)
 
 
-@part
-def add_crossings(
-    mesh: Connectivity,
-    motion: Motion,
-    share: float,
-    upwinding: float,
-    rho: np.ndarray,
-    slots: np.ndarray,
-    index: int,
-    cell: int,
-    out: Crossings,
-) -> None:
-    """Add what crosses the faces of the column `cell` in a `share` of the step. `rho` is as for `upwind_stage`.
+NO_CROSSINGS = Crossings(np.zeros((0, 0, 0)), np.zeros((0, 0)))  # what a kernel takes in place of None
 
-    The density on a face is that upwind of it, or with no `upwinding` the mean of its two sides.
-    """
-    corners, slot = 1 << len(mesh.axes), slots[cell]
-    factor = share * motion.dt / corners / 2
+
+@part
+def add_crossings(mesh: Connectivity, flows: np.ndarray, duration: float, cell: int, out: Crossings) -> None:
+    """Add what the `face_flows` of the column `cell` carry in that `duration`."""
+    sides, factor = 2 * len(mesh.axes), duration / (1 << len(mesh.axes))
     for k in layers(out.outward.shape[-1]):
-        for side in range(2 * len(mesh.axes)):
-            own, other, axis = spread(0.0), spread(0.0), side >> 1
-            for corner in range(corners):
-                if corner >> axis & 1 == side & 1:
-                    neighbour, facing = slots[mesh.neighbours[cell, side]], mesh.facing[cell, axis, corner]
-                    own += rho[slot, index, corner, 0, k] + rho[slot, index, corner, 1, k]
-                    other += rho[neighbour, index, facing, 0, k] + rho[neighbour, index, facing, 1, k]
-            flux = mesh.outward[cell, side] * motion.side_flux[mesh.facets[cell, side], k] * factor
-            out.outward[cell, side, k] += flux * (own + other) + upwinding * larger(flux, -flux) * (own - other)
-        below, above = spread(0.0), spread(0.0)
-        for corner in range(corners):
-            below += rho[slot, index, corner, 1, k - 1]
-            above += rho[slot, index, corner, 0, k]
-        flux = motion.level_flux[cell, k] * factor
-        out.upward[cell, k] += flux * (below + above) + upwinding * larger(flux, -flux) * (below - above)
+        for side in unrolled(sides):
+            out.outward[cell, side, k] -= factor * flows[side, unmasked(k)]
+        out.upward[cell, k] += factor * flows[sides, unmasked(k)]
+
+
+@part
+def find_gain(mesh: Connectivity, geometry: Geometry, flows: np.ndarray, dt: float, cell: int, out: np.ndarray) -> None:
+    """out[cell] is the change of the density by those `face_flows`. It is summed in double precision, to keep mass."""
+    factor = dt / (geometry.area[cell] * (1 << len(mesh.axes)))
+    for k in layers(out.shape[-1]):
+        total = 0.0
+        for face in unrolled(2 * len(mesh.axes) + 2):
+            total += flows[face, unmasked(k)]
+        out[cell, k] = factor * geometry.per_metre[k] * total
 
 
 @kernel
-def _add_centred(mesh: Connectivity, motion: Motion, rho: np.ndarray, cells: np.ndarray, out: Crossings) -> None:
+def _add_centred(mesh: Connectivity, rho: np.ndarray, wind: Faces, dt: float, out: Crossings) -> None:
     for cell in range(len(out.upward)):
-        add_crossings(mesh, motion, 1.0, 0.0, rho, cells, 0, cell, out)
+        for k in layers(out.outward.shape[-1]):
+            own = rho[cell, k]
+            for side in unrolled(2 * len(mesh.axes)):
+                outflow = dt / 2 * mesh.outward[cell, side] * wind.sides[mesh.facets[cell, side], k]
+                out.outward[cell, side, k] += outflow * (own + rho[mesh.neighbours[cell, side], k])
+            out.upward[cell, k] += dt / 2 * wind.levels[cell, k] * (own + rho[cell, k - 1])
 
 
-def add_centred_crossings(rho: LocalArray, wind: LocalArray, dt: float, out: Crossings) -> None:
-    """Add what `wind` carries in `dt` seconds, with the mean of `rho` on a face's two sides. Both need fresh ghosts."""
-    mesh = rho.mesh
-    cells = np.arange(len(mesh.cells), dtype=np.uint32)
-    _add_centred(mesh.connectivity, Motion(dt, *wind.faces), inject(rho.space, rho.data), cells, out)
+def add_centred_crossings(rho: np.ndarray, wind: LocalArray, dt: float, out: Crossings) -> None:
+    """Add what `wind` carries in `dt` seconds, with the mean of `rho` on a face's two sides. Both need fresh ghosts.
+
+    `rho` is (cells, layers), or one row for all.
+    """
+    _add_centred(wind.mesh.connectivity, rho, wind.faces, dt, out)

@@ -1,18 +1,23 @@
 """The recovery operator R: V0 → Ṽ1 (section 2.3), which averages at vertices and mends the walls."""
 
-import numpy as np
+from typing import Any, NamedTuple
 
+import numpy as np
+from scipy import sparse
+
+from ..kernels.arrays import padded_zeros
 from ..kernels.kernel import kernel
-from ..kernels.lanes import layers, spread
-from ..mesh.connectivity import Connectivity
+from ..kernels.spans import layers, unmasked
+from ..kernels.sparse import SparseRows, entry_rows, row_sum
 from ..mesh.geometry import contract, unit_corners
 from ..mesh.mesh import Mesh, once_per_mesh
-from .stencils import Stencils, stencils
+from ..spaces.local import LocalArray
+from .lift import Source
+from .stencils import stencils
 
 _OWN = 2  # In `_least_gradient`, the weights for the floor and the lid come first, and then those for the cell's own.
 
 
-@once_per_mesh
 def _least_gradient(mesh: Mesh) -> np.ndarray:
     """What the paper's rule adds to linear extrapolation at floor and lid, as weights (cells, 3, corners, corners).
 
@@ -22,7 +27,7 @@ def _least_gradient(mesh: Mesh) -> np.ndarray:
     cancel between equal neighbours, so they are left out across side walls, and on all but slices and boxes.
     """
     if not mesh.grid:
-        return np.zeros((0, 3, mesh.corners, mesh.corners))
+        return np.zeros((len(mesh.cells), 3, mesh.corners, mesh.corners))
     ends = unit_corners(mesh.dimension)
     stiffness = 12 * ends @ [(axis.cells / axis.length) ** 2 for axis in mesh.grid]
     ratio = stiffness * mesh.geometry.thickness[[0, -1], None] ** 2
@@ -33,59 +38,109 @@ def _least_gradient(mesh: Mesh) -> np.ndarray:
     return contract(factors[:, None] * np.where(crosses_wall, 0.0, modes)[:, None], modes) / mesh.corners
 
 
+class _Ends(NamedTuple):
+    """The terms of `_least_gradient`, as matrices with a row for each vertex."""
+
+    floor: SparseRows  # from the recovered values one level in
+    lid: SparseRows
+    own: SparseRows  # from the field's values in the end layer
+
+
 @kernel
-def _average(stencil: Stencils, q: np.ndarray, out: np.ndarray) -> None:
-    """out (vertices, components, levels) is the weighted mean of the nodes of the DG1 array `q` that meet there."""
+def _average_levels(average: SparseRows, q: np.ndarray, out: np.ndarray) -> None:
     for vertex in range(len(out)):
-        for component in range(out.shape[1]):
-            for k in layers(out.shape[-1]):
-                below, above = spread(0.0), spread(0.0)
-                for entry in range(stencil.starts[vertex], stencil.starts[vertex + 1]):
-                    cell, corner = stencil.cells[entry], stencil.corners[entry]
-                    below += stencil.weights[entry] * q[cell, component, corner, 1, k - 1]
-                    above += stencil.weights[entry] * q[cell, component, corner, 0, k]
-                out[vertex, component, k] = above + stencil.below[k] * (below - above)
+        for k in layers(q.shape[-1]):
+            out[vertex, unmasked(k)] = row_sum(average, vertex, q, k)
 
 
 @kernel
-def _mend_floor_and_lid(
-    mesh: Connectivity,
-    stencil: Stencils,
-    around: Stencils,
-    least_gradient: np.ndarray,
-    q: np.ndarray,
-    out: np.ndarray,
+def _average_layers(
+    average: SparseRows, scales: np.ndarray, below: np.ndarray, q: np.ndarray, column: np.ndarray, out: np.ndarray
 ) -> None:
-    """Replace the averages in `out` on floor and lid by linear extrapolation, plus `least_gradient` if it has rows."""
-    count = q.shape[-1]
+    """Each layer of q counts `scales` times. At a level, the layer `below` has that weight."""
     for vertex in range(len(out)):
-        for component in range(out.shape[1]):
-            for lid in range(2):
-                k, inner = (count - 1, count - 1) if lid else (0, 1)
-                value = -out[vertex, component, inner]
-                for entry in range(stencil.starts[vertex], stencil.starts[vertex + 1]):
-                    cell, corner = stencil.cells[entry], stencil.corners[entry]
-                    line = q[cell, component, corner, 0, k] + q[cell, component, corner, 1, k]
-                    value += stencil.weights[entry] * line
-                if len(least_gradient):
-                    for entry in range(around.starts[vertex], around.starts[vertex + 1]):
-                        cell, corner, node = around.cells[entry], around.corners[entry], 0.0
-                        for other in range(1 << len(mesh.axes)):
-                            line = q[cell, component, other, 0, k] + q[cell, component, other, 1, k]
-                            node += least_gradient[cell, _OWN, corner, other] * line
-                            known = out[mesh.vertices[cell, other], component, inner]
-                            node += least_gradient[cell, lid, corner, other] * known
-                        value += around.weights[entry] * node
-                out[vertex, component, count if lid else 0] = value
+        for k in layers(len(scales)):
+            column[unmasked(k)] = scales[k] * row_sum(average, vertex, q, k)
+        for k in layers(len(below)):
+            above = column[unmasked(k)]
+            out[vertex, unmasked(k)] = above + below[k] * (column[unmasked(k) - 1] - above)
 
 
-def recover(mesh: Mesh, q: np.ndarray, out: np.ndarray, wall_recovery: bool, *, has_end_nodes: bool) -> None:
-    """R of a field, given at DG1's nodes on all local cells.
+@kernel
+def _mend_floor_and_lid(ends: _Ends, scales: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:
+    """Replace the averages in `out` there by linear extrapolation, plus the terms `ends`."""
+    count = len(scales)
+    for vertex in range(len(out)):
+        for rule, level, inner, layer in ((ends.floor, 0, 1, 0), (ends.lid, count, count - 1, count - 1)):
+            terms = row_sum(rule, vertex, out, inner) + scales[layer] * row_sum(ends.own, vertex, q, layer)
+            out[vertex, level] = 2 * out[vertex, level] - out[vertex, inner] + terms
 
-    `out` has shape (vertices, components, levels), and is right on the vertices of owned cells.
-    θ and w have nodes on floor and lid, so they need nothing more there.
-    """
-    stencil = stencils(mesh, wall_recovery)
-    _average(stencil, q, out)
-    if wall_recovery and not has_end_nodes and mesh.layers > 1:
-        _mend_floor_and_lid(mesh.connectivity, stencil, stencils(mesh, False), _least_gradient(mesh), q, out)
+
+def _at_corners(values: np.ndarray, points: np.ndarray, count: int) -> sparse.csr_matrix:
+    """The matrix that gives each corner of each cell the sum of `values` (cells, corners, n) × q[points (cells, n)]."""
+    cells, corners, each = values.shape
+    columns = np.broadcast_to(points[:, None], values.shape).astype(int)
+    starts = np.arange(cells * corners + 1) * each
+    return sparse.csr_matrix((values.ravel(), columns.ravel(), starts), (cells * corners, count))
+
+
+def _rows(matrix: Any, numbers: np.ndarray, scale: Any = 1.0) -> SparseRows:
+    """Without the entries that are rounding errors beside `scale`."""
+    matrix.data[np.abs(matrix.data) < 1e-13 * np.broadcast_to(scale, matrix.shape[0])[entry_rows(matrix)]] = 0
+    matrix.eliminate_zeros()
+    return SparseRows.of(matrix, numbers)
+
+
+@once_per_mesh
+def _matrices(mesh: Mesh, component: str, wall_recovery: bool) -> tuple[SparseRows, _Ends]:
+    """The average at each vertex, and the terms for floor and lid, of a "scalar", "w", "u" or "v"."""
+    tables, shape = mesh.connectivity, (len(mesh.cells), mesh.corners, 1)
+    if component in ("u", "v"):
+        points, sources, values = mesh.facets, tables.facets, mesh.geometry.basis[..., "uv".index(component)]
+    else:
+        points, sources = mesh.cells, np.arange(len(mesh.cells))[:, None]
+        values = np.ones(shape) / (mesh.geometry.area[:, None, None] if component == "w" else 1)
+    average = stencils(mesh, wall_recovery).by_node(mesh) @ _at_corners(values, sources, len(points))
+    largest = np.maximum.reduceat(np.abs(average.data), average.indptr[:-1])
+
+    around, rule = stencils(mesh, False).by_node(mesh), _least_gradient(mesh)
+    floor, lid = (around @ _at_corners(rule[:, end], tables.vertices, len(mesh.vertices)) for end in range(2))
+    own = around @ _at_corners(2 * contract(rule[:, _OWN], values), sources, len(points))
+    vertices = mesh.vertices.numbers
+    ends = _Ends(_rows(floor, vertices), _rows(lid, vertices), _rows(own, points.numbers, largest))
+    return _rows(average, points.numbers, largest), ends
+
+
+class Recovery:
+    """R of each component of a field in V0, in that `precision`. `sources` are what the lift needs of each."""
+
+    def __init__(self, field: LocalArray, wall_recovery: bool, precision: Any = np.float64) -> None:
+        self._mesh = mesh = field.mesh
+        self._wall_recovery = wall_recovery
+        self._column = padded_zeros((mesh.layers + 1,))
+
+        def room(components: int) -> np.ndarray:
+            return padded_zeros((len(mesh.vertices), components, mesh.layers + 1), precision)
+
+        if field.space.name == "velocity":
+            horizontal = room(mesh.dimension)
+            self._components = [*"uv"[: mesh.dimension], "w"]
+            self.sources = [Source(field.faces.sides, np.zeros(0), horizontal, axis) for axis in range(mesh.dimension)]
+            self.sources.append(Source(field.faces.levels, 1 / mesh.geometry.area, room(1), 0))
+        else:
+            self._components = ["scalar"]
+            self.sources = [Source(field.columns, np.ones(len(mesh.cells)), room(1), 0)]
+
+    def update(self) -> None:
+        """From the field, whose ghosts must be fresh. The result is right on the vertices of owned cells."""
+        mesh = self._mesh
+        for component, source in zip(self._components, self.sources, strict=True):
+            average, ends = _matrices(mesh, component, self._wall_recovery)
+            out = source.recovered[:, source.component]
+            if source.q.shape[-1] > mesh.layers:  # θ and w have nodes on floor and lid, and need nothing more there.
+                _average_levels(average, source.q, out)
+                continue
+            scales = np.ones(mesh.layers) if component == "scalar" else mesh.geometry.per_metre
+            _average_layers(average, scales, mesh.share_below, source.q, self._column, out)
+            if self._wall_recovery and mesh.layers > 1:
+                _mend_floor_and_lid(ends, scales, source.q, out)

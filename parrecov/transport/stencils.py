@@ -16,7 +16,13 @@ class Stencils(NamedTuple):
     cells: np.ndarray
     corners: np.ndarray
     weights: np.ndarray
-    below: np.ndarray  # (levels,): the weight of the layer below; the layer above has the rest
+
+    def by_node(self, mesh: Mesh) -> sparse.csr_matrix:
+        """The weights as a matrix (vertices, cells × corners)."""
+        nodes = self.cells.astype(int) * mesh.corners + self.corners
+        return sparse.csr_matrix(
+            (self.weights, nodes, self.starts), (len(mesh.vertices), len(mesh.cells) * mesh.corners)
+        )
 
     def matrix(self, cells: int) -> sparse.csr_matrix:
         """The weights as a matrix (vertices, cells), for values that are constant across a cell."""
@@ -83,5 +89,4 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
         cells=by_number[cells].astype(np.uint32),
         corners=corners.astype(np.uint32),
         weights=matrix.data,
-        below=mesh.share_below,
     )

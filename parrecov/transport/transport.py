@@ -14,6 +14,7 @@ from ..spaces.projection import Projection
 from .courant import stable_courant
 from .limiter import bounded_courant
 from .scheme import RecoveredScheme, Transported
+from .staged import StagedScheme
 from .tracers import Tracers
 from .wind import Wind
 
@@ -84,8 +85,8 @@ class Transport:
             "subcycles": subcycles,
         }
         self._parts = 1 if subcycles == "auto" else int(subcycles)
-        self._member = Transported(field, form, bool(wall_recovery), limiter)
-        self._scheme = RecoveredScheme([self._member])
+        member = Transported(field, form, bool(wall_recovery))
+        self._scheme = StagedScheme(member, limiter) if limiter or space == "dg1" else RecoveredScheme([member])
         self._result = LocalArray(field.mesh, space)
         self._projection = Projection(field.space, projection, self._result.data)
         self._tracers = Tracers(field)
@@ -105,7 +106,7 @@ class Transport:
 
         It starts from the values of `function` at its nodes.
         """
-        if self.field.space.name != "rho" or self._member.form != "conservative" or not self.field.min() > 0:
+        if self.field.space.name != "rho" or self.parameters["form"] != "conservative" or not self.field.min() > 0:
             raise InputError(
                 "a tracer needs a density to carry it: a positive field in the space 'rho', "
                 "transported with form='conservative'."
@@ -155,17 +156,17 @@ class Transport:
         return fluxes, courant, needed
 
     def _advance(self, fluxes: LocalArray, dt: float) -> None:
-        """q ← P A J q. The scheme gives a limited field whole, and of any other only the change."""
+        """q ← P A J q."""
         field = self.field
         self._tracers.begin()
         refresh(field)
-        self._scheme.recover()
-        self._projection.begin()
-        self._scheme.advect(fluxes, dt, self._projection.targets, self._tracers.flux)
-        self._projection.finish()
-        if self._member.limiter:
+        if isinstance(self._scheme, StagedScheme):  # A limiter may spoil P J = 1, so this gives the field whole.
+            self._projection.apply(self._scheme.advect(fluxes, dt, self._tracers.flux))
             field.owned[:] = self._result.owned
         else:
+            self._projection.begin()
+            self._scheme.advect(fluxes, dt, self._projection.targets, self._tracers.flux)
+            self._projection.finish()
             field.owned += self._result.owned
         self._tracers.move()
 

@@ -5,8 +5,9 @@ from hypothesis import given, strategies
 
 from parrecov.kernels.elementary import exp, log
 from parrecov.kernels.kernel import kernel, part
-from parrecov.kernels.lanes import larger, layers, smaller
+from parrecov.kernels.lanes import larger, smaller
 from parrecov.kernels.products import Panels
+from parrecov.kernels.spans import layers
 
 
 @kernel

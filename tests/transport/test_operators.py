@@ -7,11 +7,12 @@ from helpers import ALONE, gather, gather_rows, random_field, random_wind, scatt
 from scipy.linalg import block_diag, eigh
 
 import parrecov as pr
+from parrecov.kernels.arrays import padded_zeros
 from parrecov.spaces.injection import inject
+from parrecov.spaces.local import refresh
 from parrecov.spaces.projection import Projection
-from parrecov.transport.recovery import recover
-from parrecov.transport.scheme import Transported
-from parrecov.transport.scheme import lifted as lift
+from parrecov.transport.recovery import Recovery
+from parrecov.transport.staged import lift_all
 
 SIZES = 3.0, 1.1, 7, 3
 SPACES = ["rho", "theta", "velocity"]
@@ -21,8 +22,19 @@ def by_component(mesh, q):
     return gather_rows(mesh, mesh.cells, q).swapaxes(0, 1).ravel()
 
 
+def sources(field, wall_recovery=True):
+    refresh(field)
+    recovery = Recovery(field, wall_recovery)
+    recovery.update()
+    return recovery.sources
+
+
 def lifted(field, wall_recovery=True):
-    return by_component(field.mesh, lift(Transported(field, wall_recovery=wall_recovery)))
+    mesh = field.mesh
+    q = padded_zeros((mesh.columns, field.space.components, mesh.corners, 2, mesh.layers))
+    for index, source in enumerate(sources(field, wall_recovery)):
+        lift_all(mesh.connectivity, mesh.geometry, source, q[:, index])
+    return by_component(mesh, q[..., : mesh.layers])
 
 
 @pytest.mark.mpi
@@ -85,11 +97,7 @@ def test_the_lift_is_exact_for_linear_fields_at_walls_and_corners(space):
 def recovered(field):
     """R of a field, at the nodes of DG1."""
     mesh = field.mesh
-    q = inject(field.space, field.data)
-    out = np.zeros((q.shape[1], len(mesh.vertices), 1, mesh.layers + 1))
-    for index, part in enumerate(out):
-        recover(mesh, q[:, index : index + 1], part, True, has_end_nodes=field.space.name == "theta" or index == 1)
-    out = out[:, :, 0].swapaxes(0, 1)
+    out = np.stack([source.recovered[:, source.component, : mesh.layers + 1] for source in sources(field)], axis=1)
     corners = out[mesh.connectivity.vertices].swapaxes(1, 2)
     return by_component(mesh, np.stack([corners[..., :-1], corners[..., 1:]], axis=3))
 

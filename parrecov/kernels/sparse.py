@@ -1,0 +1,48 @@
+"""Sparse matrices on the base mesh, which act on all layers at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .kernel import kernel, part
+from .spans import layers
+
+
+class SparseRows(NamedTuple):
+    """A matrix as CSR: row i has the entries starts[i]:starts[i + 1], which are summed in that order."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+
+    @staticmethod
+    def of(matrix: Any, numbers: np.ndarray | None = None) -> "SparseRows":
+        """From a scipy matrix. Given the global `numbers` of its columns, each sum rounds alike on any partition."""
+        matrix = sparse.csr_matrix(matrix)
+        order = np.arange(matrix.nnz)
+        if numbers is not None:
+            order = np.lexsort((numbers[matrix.indices], entry_rows(matrix)))
+        return SparseRows(matrix.indptr.astype(np.uint32), matrix.indices[order].astype(np.uint32), matrix.data[order])
+
+
+def entry_rows(matrix: sparse.csr_matrix) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+@part
+def row_sum(matrix: SparseRows, row: int, q: np.ndarray, k: Any) -> Any:
+    """(matrix @ q)[row, k]."""
+    total = 0.0
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+        total += matrix.weights[entry] * q[matrix.columns[entry], k]
+    return total
+
+
+@kernel
+def multiply(matrix: SparseRows, q: np.ndarray, out: np.ndarray) -> None:
+    """out = matrix @ q, in the rows and lanes that `out` has."""
+    for row in range(len(out)):
+        for k in layers(out.shape[-1]):
+            out[row, k] = row_sum(matrix, row, q, k)
