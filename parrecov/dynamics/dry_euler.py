@@ -28,8 +28,9 @@ from .step_range import StepRange
 from .stratification import Stratification
 from .wave_terms import WaveTerms
 
-# A change of the wind with a Courant number above this is too large for one centred stage.
-_MOST_CORRECTED_COURANT = 0.2
+# One centred stage can stand for a second transport up to these Courant numbers: that of the wind's change, and the
+# horizontal one of the wind itself. Beyond the latter, what it adds at the end of so long a path makes waves grow.
+_MOST_CORRECTED_CHANGE, _MOST_CORRECTED_PATH = 0.2, 1.5
 
 
 class DryEuler:
@@ -189,10 +190,10 @@ class DryEuler:
         return Predicted(self._advection.advected, outer)
 
     def _is_small_change(self, u_bar: LocalArray, dt: float) -> bool:
-        if self._settings.paper_iteration:
+        if self._settings.paper_iteration or dt * self.rates.horizontal > _MOST_CORRECTED_PATH:
             return False
         np.subtract(u_bar.data, self._used_wind.data, out=self._wind_change.data)
-        return dt * courant_rates(self._wind_change).total <= _MOST_CORRECTED_COURANT
+        return dt * courant_rates(self._wind_change).total <= _MOST_CORRECTED_CHANGE
 
     def residual(self, chi_p: Predicted, chi_new: Estimate, duration: float, inner: int) -> Residual:
         """χ_rhs = χ_p + duration × F(χ_p^{n+1}) - χ_p^{n+1}.

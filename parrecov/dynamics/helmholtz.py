@@ -4,9 +4,7 @@ On level ground it separates: each vertical mode obeys an equation of its own on
 those is as quick for thin cells as for square ones. Over terrain the modes are those of a mean column.
 """
 
-import functools
 import math
-import operator
 from typing import Any
 
 import numpy as np
@@ -14,33 +12,14 @@ from scipy import linalg, sparse
 
 from ..air.thermodynamics import C_P, cell_mean
 from ..kernels.products import Panels
-from ..mesh.mesh import Mesh
-from ..runtime.ranges import greatest
 from ..solvers.matrices import assemble
-from ..solvers.schwarz import Schwarz
-from ..spaces.faces import by_facet, facet_difference
+from ..solvers.shifted import Shifts
+from ..spaces.faces import facet_difference
 from ..spaces.mass import lumped_mass
 from ..spaces.slopes import cell_squeeze
 from ..spaces.space import function_space
+from .horizontal import AlongLine, OnSurface
 from .linearisation import Linearisation, Reference
-
-
-def _horizontal_operator(mesh: Mesh) -> tuple[Any, Any]:
-    """Symmetric K and N on the local columns, such that N⁻¹K is nearly Dᵀ M⁻¹ D, each side over √area.
-
-    Along a uniform line of cells, M is its lumped form times 1 - g/6, with g minus the second difference.
-    On a grid N is the product of those factors, and the result is exact. On other meshes M is lumped.
-    """
-    difference, identity = facet_difference(mesh), sparse.identity(len(mesh.cells))
-    gradient = sparse.diags(lumped_mass(mesh)[0] ** -0.5) @ difference @ sparse.diags(mesh.geometry.area**-0.5)
-    if not mesh.grid:
-        return gradient.T @ gradient, identity
-    facet_axis = by_facet(mesh, np.indices(mesh.walls.shape)[1] // 2)
-    axes = [facet_axis == axis for axis in range(mesh.dimension)]
-    factors = [identity - difference[along].T @ difference[along] / 6 for along in axes]
-    others = factors[::-1] if mesh.dimension == 2 else [identity]
-    K: Any = sum(gradient[along].T @ gradient[along] @ other for along, other in zip(axes, others, strict=True))
-    return (K + K.T) / 2, functools.reduce(operator.matmul, factors)
 
 
 def _real_modes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -55,20 +34,24 @@ def _real_modes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 class VerticalModes:
     """Nearly the inverse of the Schur complement, for the pressure as `linear.compression` measures it. Collective."""
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: Reference, precision: Any) -> None:
         self._mesh = mesh = reference.mesh
-        self._K, self._N = _horizontal_operator(mesh)
-        self._steepest = greatest(mesh.comm, self._K.diagonal()[: mesh.columns].max())
+        self._problems = AlongLine(mesh) if mesh.dimension == 1 else OnSurface(mesh, precision)
         self.tolerance: float | None = None  # for the norm of the residual; with none, the result is linear
-        self._overlap: int | None = None  # of the subdomains, in columns
-        self._amplitudes = np.zeros((mesh.columns, mesh.layers))
+        self._sources, self._amplitudes = np.zeros((2, mesh.columns, mesh.layers))
         # The mean column
         self._rho, self._theta = reference.mean(reference.rho), reference.mean(reference.cell_theta)
         self._stiffness, self._loaded = reference.mean(reference.stiffness), reference.mean(reference.loaded_theta)
         # Over terrain, a column's equation is brought near to the mean one by factors on either side.
         rho_theta = (reference.rho * reference.cell_theta)[: mesh.columns] / (self._rho * self._theta)
-        self._before = rho_theta / np.average(rho_theta, axis=1, weights=self._rho * mesh.geometry.thickness)[:, None]
-        self._after = self._stiffness / reference.stiffness[: mesh.columns]
+        weight = np.average(rho_theta, axis=1, weights=self._rho * mesh.geometry.thickness)[:, None]
+        # On any mesh of unequal cells, the root of their area makes the modes' problems symmetric.
+        mean_area = mesh.comm.allreduce(mesh.geometry.area[: mesh.columns].sum()) / mesh.cells.total
+        root = 1.0 if mesh.is_uniform else np.sqrt(mesh.geometry.area[: mesh.columns, None] / mean_area)
+        self._before, self._after = (
+            root * rho_theta / weight,
+            self._stiffness / reference.stiffness[: mesh.columns] / root,
+        )
 
     def _vertical_operator(self, theta_gradient: np.ndarray, bands: np.ndarray) -> np.ndarray:
         """The expansion by the w that a pressure drives in the mean column, over τ²; shape (layers, layers)."""
@@ -91,40 +74,21 @@ class VerticalModes:
         modes, inverse = modes / balance[:, None], inverse * balance
         self._to_modes, self._from_modes = Panels((inverse / (tau**2 * c_squared)).T), Panels(modes.T)
 
-        self._choose_subdomains(acoustic_courant=math.sqrt(self._steepest / 2 * tau**2 * c_squared.max()))
-        growth = np.linalg.norm(
-            tau**2 * c_squared[:, None] * modes, axis=0
-        ).max()  # from a mode's residual to a layer's
-        self._per_tolerance = math.sqrt(mesh.geometry.area.min() / mesh.comm.size) / growth
-        shifts = eigenvalues[None]
-        if mesh.has_terrain:  # Squeezed layers are stiffer.
-            vertical_part = eigenvalues - np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)
-            shifts = shifts + np.outer(self._solver.extend(cell_squeeze(mesh)[: mesh.columns]) ** -2 - 1, vertical_part)
-        self._solver.factorise(shifts)
-
-    def _choose_subdomains(self, acoustic_courant: float) -> None:
-        """They overlap, as otherwise the error gathers where ranks meet, and seeds any instability there."""
-        mesh = self._mesh
-        if mesh.comm.size == 1:
-            overlap = 0
-        elif mesh.dimension == 1:
-            overlap = min(2 ** math.ceil(math.log2(1 + 16 * acoustic_courant)), 128)
-        else:
-            overlap = 8
-        if overlap != self._overlap:
-            self._solver, self._overlap = Schwarz(mesh, mesh.cells, self._K, self._N, overlap), overlap
-            root = np.sqrt(mesh.geometry.area[: mesh.columns])
-            self._scaling = self._solver.scaling(root, 1 / root, np.ones(mesh.layers))
+        self._per_tolerance = 1 / np.linalg.norm(tau**2 * c_squared[:, None] * modes, 2)  # of a mode's residual
+        from_sound = np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)
+        self._problems.prepare(Shifts(eigenvalues, varying=eigenvalues - from_sound))
+        self.acoustic_courant = self._problems.steepness * tau * math.sqrt(c_squared.max())
 
     def __call__(self, residual: np.ndarray, change: np.ndarray) -> None:
         """Both are flat arrays of owned values."""
-        amplitudes, has_terrain = self._amplitudes, self._mesh.has_terrain
-        residual, change = residual.reshape(amplitudes.shape), change.reshape(amplitudes.shape)
-        self._to_modes.multiply(residual * self._before if has_terrain else residual, amplitudes)
-        tolerance = None if self.tolerance is None else self.tolerance * self._per_tolerance
-        self._solver.solve(self._scaling, amplitudes, amplitudes, tolerance)
+        sources, amplitudes, is_uniform = self._sources, self._amplitudes, self._mesh.is_uniform
+        residual, change = residual.reshape(sources.shape), change.reshape(sources.shape)
+        self._to_modes.multiply(residual if is_uniform else residual * self._before, sources)
+        self._problems.solve(
+            sources, amplitudes, None if self.tolerance is None else self.tolerance * self._per_tolerance
+        )
         self._from_modes.multiply(amplitudes, change)
-        if has_terrain:
+        if not is_uniform:
             change *= self._after
 
 

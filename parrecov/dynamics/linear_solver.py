@@ -50,7 +50,8 @@ class LinearSolver:
         self._has_later_outer = settings.outer > 1
         self._blocks = blocks = Blocks(reference, forces, mass)
         self._mass_inverse = MassInverse(mass, blocks.row_scale, blocks.column_scale)
-        self._modes = None if has_users_preconditioner("si_fieldsplit_pressure_") else VerticalModes(reference)
+        is_replaced = has_users_preconditioner("si_fieldsplit_pressure_")
+        self._modes = None if is_replaced else VerticalModes(reference, settings.precision)
         self._helmholtz: Any = None  # assembled in place of the modes
         self._scalars = Scalars.zeros(self._mesh)  # of the increment
         self.ksp: Any = None
@@ -73,10 +74,9 @@ class LinearSolver:
         if self.ksp is None:
             self._make_ksp()
         if not has_users_method("si_"):
-            self._refine_modes(0.01 * self._rtol)
-            # On a plane each rank refines its modes alone, and where subdomains meet their errors do not match.
-            has_seams = self._mesh.dimension > 1 and self._mesh.comm.size > 1
-            self.ksp.setType("fgmres" if has_seams or not is_direct(self.ksp, owned_walls(self._mesh)) else "preonly")
+            self._refine_modes(self._rtol)
+            is_enough = self._mesh.is_uniform and is_direct(self.ksp, owned_walls(self._mesh))
+            self.ksp.setType("preonly" if is_enough else "fgmres")
             self.ksp.setGMRESRestart(_RESTART)
 
     def _make_ksp(self) -> None:
@@ -111,21 +111,23 @@ class LinearSolver:
 
     def _refine_modes(self, tolerance: float) -> None:
         if self._modes and self._allows_refinement:
-            self._modes.tolerance = 0.5 * tolerance
+            # What the pressure misses comes back as a force in the next residual, and larger by about that factor.
+            self._modes.tolerance = 0.5 * tolerance / (1 + self._modes.acoustic_courant)
 
     def begin_step(self) -> None:
         self.iterations = 0  # of the KSP, in this step
         self._first_size: float | None = None  # the norm of this step's first residual
 
-    def _is_worth_solving(self, size: float, outer: int) -> bool:
-        """Whether a right side with that norm is above the tolerance, which the step's first one sets."""
+    def _tolerances(self, size: float, outer: int) -> tuple[float, float]:
+        """The norm above which a residual is solved for, and that to which it must fall. A step's first sets them."""
         if self._first_size is None:
             self._first_size = size
-            self.ksp.setTolerances(atol=max(self._least_atol, self._rtol * size))
-        if outer == 0 and self._has_later_outer:
-            # If this outer iteration cuts the residual to √rtol, the next cuts what is left of it to about rtol.
-            return size > max(self._least_atol, math.sqrt(self._rtol) * self._first_size)
-        return bool(size > self.ksp.atol)
+        final = max(self._least_atol, self._rtol * self._first_size)
+        if outer > 0 or not self._has_later_outer:
+            return final, final
+        # If this outer iteration cuts the residual to √rtol, the next cuts what is left of it to about rtol.
+        rough = max(final, math.sqrt(self._rtol) * self._first_size)
+        return rough, max(final, 0.1 * rough)
 
     def solve(self, residual: Residual) -> Increment:
         """Δχ, until any method is next called."""
@@ -136,10 +138,12 @@ class LinearSolver:
             size = norm(self._mesh.comm, right_side)
         if not math.isfinite(size):
             raise RunError("the residual is not finite")
-        if not self._is_worth_solving(size, residual.outer):
+        worth_solving, tolerance = self._tolerances(size, residual.outer)
+        if size <= worth_solving:
             return Increment(None, residual.scalars)
+        self.ksp.setTolerances(atol=tolerance)
         # FGMRES hands its preconditioner vectors of length one, and mends what that leaves.
-        self._refine_modes(self.ksp.atol if self.ksp.getType() == "preonly" else max(self.ksp.atol / size, 1e-3))
+        self._refine_modes(tolerance if self.ksp.getType() == "preonly" else max(tolerance / size, 1e-6))
         self.iterations += solve(self.ksp, self._right_side, self._solution)
         with self._solution as solution:
             fluxes = self._blocks.fluxes(solution[: self._blocks.faces])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.startup import MPI
 from .kernel import kernel
-from .spans import layers
+from .spans import layers, unmasked
 
 
 def padded_zeros(shape: tuple[int, ...], precision: Any = np.float64) -> np.ndarray:
@@ -42,16 +42,30 @@ def multiply_rows(x: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _add_squares(x: np.ndarray, sums: np.ndarray) -> None:
-    for first in range(0, len(x), len(sums)):
-        block = x[first : first + len(sums)]
-        for k in layers(len(sums)):
-            sums[k] += block[k] * block[k]
+    """`sums` is `padded_zeros`. Four rows go together, so that they do not wait for each other."""
+    for row in range(0, len(x) - 3, 4):
+        for k in layers(x.shape[-1]):
+            a, b, c, d = x[row, k], x[row + 1, k], x[row + 2, k], x[row + 3, k]
+            sums[unmasked(k)] += (a * a + b * b) + (c * c + d * d)
+    for row in range(len(x) - len(x) % 4, len(x)):
+        for k in layers(x.shape[-1]):
+            sums[unmasked(k)] += x[row, k] * x[row, k]
+
+
+def lane_norms(comm: Any, x: np.ndarray) -> np.ndarray:
+    """The 2-norm of each lane of an array (rows, lanes) whose rows the ranks share out. Collective."""
+    sums = padded_zeros(x.shape[1:])
+    _add_squares(x, sums)
+    comm.Allreduce(MPI.IN_PLACE, sums, MPI.SUM)
+    return np.sqrt(sums[: x.shape[1]])
 
 
 def norm(comm: Any, x: np.ndarray) -> float:
     """The 2-norm of a flat array that the ranks share out. Collective."""
-    sums = np.zeros(64)  # Many sums wait less for each other than one.
-    _add_squares(x, sums)
+    whole = len(x) - len(x) % 64
+    sums = padded_zeros((64,))
+    sums[: len(x) - whole] = x[whole:] ** 2
+    _add_squares(x[:whole].reshape(-1, 64), sums)
     total = sums.sum(keepdims=True)
     comm.Allreduce(MPI.IN_PLACE, total, MPI.SUM)
     return math.sqrt(total[0])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..kernels.kernel import kernel, part
+from ..kernels.kernel import kernel
 from ..kernels.lanes import larger, where_positive
 from ..kernels.spans import layers, unmasked
 
@@ -23,27 +23,24 @@ class Pattern(NamedTuple):
     by_column: np.ndarray
 
 
-def find_pattern(matrix: Any) -> tuple[Pattern, bool]:
-    """The entries of a symmetric sparse `matrix` and the largest that its elimination adds, and whether that is all."""
+def find_pattern(matrix: Any) -> Pattern:
+    """The entries of a symmetric sparse `matrix` and the largest that its elimination adds."""
     upper = sparse.triu(matrix, 1).tolil()
     pivots = matrix.diagonal().tolist()
     # Each row as {column: value}, which the elimination of earlier rows changes
     entries = [dict(zip(columns, values, strict=True)) for columns, values in zip(upper.rows, upper.data, strict=True)]
     kept = []
-    is_complete = True
     for i, (row, given) in enumerate(zip(entries, upper.rows, strict=True)):
         largest_first = sorted(((abs(value), j) for j, value in row.items() if j not in given), reverse=True)
         fill = [j for size, j in largest_first if size > _NEGLIGIBLE * pivots[i]]
         kept.append(sorted([*given, *fill[:_FILL]]))
-        if len(fill) > _FILL:
-            is_complete = False
         for place, j in enumerate(kept[i]):
             ratio = row[j] / pivots[i]
             pivots[j] -= ratio * row[j]
             for column in kept[i][place + 1 :]:
                 entries[j][column] = entries[j].get(column, 0.0) - ratio * row[column]
         row.clear()
-    return _as_pattern(kept), is_complete
+    return _as_pattern(kept)
 
 
 def _as_pattern(columns_by_row: list[list[int]]) -> Pattern:
@@ -77,9 +74,12 @@ def factorise(pattern: Pattern, upper: np.ndarray, pivots: np.ndarray) -> None:
                 upper[entry, k] = ratio
 
 
-@part
-def _pick(values: np.ndarray, index: int, k: Any) -> Any:
-    return values[index, 0] if values.shape[1] == 1 else values[index, unmasked(k)]
+class Scaling(NamedTuple):
+    """Factors on the rows of a right side, and on the rows and the lanes of the result."""
+
+    before: np.ndarray
+    after: np.ndarray
+    lanes: np.ndarray
 
 
 @kernel
@@ -87,26 +87,33 @@ def substitute(
     pattern: Pattern,
     upper: np.ndarray,
     pivots: np.ndarray,
-    scales: np.ndarray,
+    is_shared: bool,
+    scaling: Scaling,
     first_rows: np.ndarray,
     last_rows: np.ndarray,
+    first_needed: int,
     x: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Solve for `x` (rows, lanes), with `scales` times those rows as the right side.
+    """Solve for `x` (rows, lanes) from the row `first_needed` on, with those two arrays of rows as the right side.
 
-    `x` and the factors are `padded_zeros`. Factors with one lane serve for all.
+    `out` gets the last rows, scaled. `x` is `padded_zeros`, and so are the factors unless one lane `is_shared` by all.
     """
+    skipped, count = len(first_rows), last_rows.shape[-1]
     for i in range(len(x)):
-        right_side, row = (first_rows, i) if i < len(first_rows) else (last_rows, i - len(first_rows))
-        for k in layers(x.shape[-1]):
-            x[i, k] = scales[i] * right_side[row, k]
-        for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
-            entry = pattern.by_column[place]
-            for k in layers(x.shape[-1]):
-                x[i, k] = x[i, unmasked(k)] - _pick(upper, entry, k) * x[pattern.rows[entry], unmasked(k)]
-    for i in range(len(x) - 1, -1, -1):
-        for k in layers(x.shape[-1]):
-            x[i, k] = _pick(pivots, i, k) * x[i, unmasked(k)]
-        for entry in range(pattern.starts[i], pattern.starts[i + 1]):
-            for k in layers(x.shape[-1]):
-                x[i, k] = x[i, unmasked(k)] - _pick(upper, entry, k) * x[pattern.columns[entry], unmasked(k)]
+        right_side, row = (first_rows, i) if i < skipped else (last_rows, i - skipped)
+        for lane in layers(count):
+            k, total = unmasked(lane), scaling.before[i] * right_side[row, lane]
+            for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
+                entry = pattern.by_column[place]
+                total -= (upper[entry, 0] if is_shared else upper[entry, k]) * x[pattern.rows[entry], k]
+            x[i, k] = total
+    for i in range(len(x) - 1, first_needed - 1, -1):
+        for lane in layers(count):
+            k = unmasked(lane)
+            total = (pivots[i, 0] if is_shared else pivots[i, k]) * x[i, k]
+            for entry in range(pattern.starts[i], pattern.starts[i + 1]):
+                total -= (upper[entry, 0] if is_shared else upper[entry, k]) * x[pattern.columns[entry], k]
+            x[i, k] = total
+            if i >= skipped:
+                out[i - skipped, lane] = scaling.after[i - skipped] * scaling.lanes[lane] * total

@@ -1,6 +1,7 @@
 """Krylov solvers that users can inspect and replace from the command line."""
 
 import ctypes
+import re
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,8 +21,8 @@ Action = Callable[[np.ndarray, np.ndarray], Any]  # from a vector's owned values
 class _Shell:
     """A matrix or a preconditioner that PETSc knows only by its action."""
 
-    def __init__(self, action: Action) -> None:
-        self._action = action
+    def __init__(self, action: Action, transposed: Action | None = None) -> None:
+        self._action, self._transposed = action, transposed
 
     def mult(self, owner: Any, x: Any, y: Any) -> None:
         with y as out:
@@ -29,21 +30,30 @@ class _Shell:
 
     apply = mult
 
+    def multTranspose(self, owner: Any, x: Any, y: Any) -> None:
+        if self._transposed is None:
+            raise InputError(
+                "a solver needs a matrix's transpose, which parrecov lacks. Choose another, such as gmres."
+            )
+        with y as out:
+            self._transposed(x.array_r, out)
+
     def view(self, owner: Any, viewer: Any) -> None:
         if viewer.getType() == "ascii":
             viewer.printfASCII(f"  {getattr(self._action, '__qualname__', type(self._action).__name__)}\n")
 
 
-def shell_matrix(comm: Any, rows: int, columns: int, action: Action) -> Any:
+def shell_matrix(comm: Any, rows: int, columns: int, action: Action, transposed: Action | None = None) -> Any:
     """A Mat with so many rows and columns on this rank. Collective."""
-    matrix = PETSc.Mat().createPython([(rows, None), (columns, None)], _Shell(action), comm=comm)
+    matrix = PETSc.Mat().createPython([(rows, None), (columns, None)], _Shell(action, transposed), comm=comm)
     matrix.setUp()
     return matrix
 
 
 def has_users_preconditioner(prefix: str) -> bool:
     """Whether the user's options choose the preconditioner of the solver with that `prefix`."""
-    return bool(PETSc.Options(prefix).hasName("pc_type"))
+    for_all_levels = re.sub(r"\d+_$", "", prefix)  # of multigrid
+    return any(PETSc.Options(name).hasName("pc_type") for name in (prefix, for_all_levels))
 
 
 def use_preconditioner(solver: Any, action: Action) -> None:
@@ -97,7 +107,7 @@ def has_users_method(prefix: str) -> bool:
 
 
 def is_direct(solver: Any, zeros: np.ndarray) -> bool:
-    """Whether the preconditioner alone is far within the tolerance, on a right side with those `zeros`. Collective.
+    """Whether the preconditioner alone is within the tolerance, on a right side with those `zeros`. Collective.
 
     The right side is both smooth and rough, and every row counts, so a flaw along one seam shows.
     """
@@ -112,7 +122,7 @@ def is_direct(solver: Any, zeros: np.ndarray) -> bool:
     error = product.norm(PETSc.NormType.INFINITY)
     for vector in solution, right_side, product:
         vector.destroy()
-    return bool(error < 0.03 * solver.rtol)
+    return bool(error < 0.3 * solver.rtol)
 
 
 def solve(solver: Any, right_side: Any, solution: Any) -> int:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..runtime.startup import PETSc
+from ..solvers.cholesky import Scaling
 from ..solvers.krylov import has_users_method, is_direct, krylov_solver, shell_matrix, solve, use_preconditioner
 from ..solvers.schwarz import Schwarz
 from ..solvers.tridiagonal import Tridiagonal
@@ -15,7 +16,8 @@ from .local import LocalArray, refresh
 from .mass import Mass, column_mass, side_mass_matrix
 from .slopes import cell_squeeze
 
-_OVERLAP = 10  # On rectangles, M⁻¹ falls by a factor of 3.7 from each face to the next.
+# On rectangles M⁻¹ falls by a factor of 3.7 from each face to the next. On other cells its factors are not exact.
+_OVERLAP_ON_GRIDS, _OVERLAP = 12, 4
 
 
 @once_per_mesh
@@ -25,7 +27,9 @@ def _side_solver(mesh: Mesh, closed: bool) -> Schwarz:
         on_wall = by_facet(mesh, mesh.walls)
         inside = sparse.diags(np.where(on_wall, 0.0, 1.0))
         matrix = inside @ matrix @ inside + sparse.diags(np.where(on_wall, matrix.diagonal(), 0.0))
-    solver = Schwarz(mesh, mesh.facets, matrix, sparse.identity(len(mesh.facets)), _OVERLAP)
+    solver = Schwarz(
+        mesh, mesh.facets, matrix, sparse.identity(len(mesh.facets)), _OVERLAP_ON_GRIDS if mesh.grid else _OVERLAP
+    )
     solver.factorise(np.zeros((1, 1)))
     return solver
 
@@ -38,7 +42,7 @@ class MassInverse:
         self._closed, self._rows, self._columns = mass.closed, rows, columns
         self._sides = _side_solver(mesh, mass.closed)
         layers = mesh.geometry.thickness / (rows.layers * columns.layers)
-        self._scaling = self._sides.scaling(1 / rows.facets, 1 / columns.facets, layers)
+        self._scaling = Scaling(self._sides.extend(1 / rows.facets), 1 / columns.facets, layers)
         self._by_cell = mesh.geometry.area[: mesh.columns]
         if mass.is_sloping:
             self._by_cell = self._by_cell / cell_squeeze(mesh)[: mesh.columns] ** 2

@@ -1,0 +1,230 @@
+"""The matrices K + sN on the points of a base mesh, with a shift s for each lane, and Chebyshev's iteration for them.
+
+That needs no inner product and no factors, so it does the same work and gives the same result on any partition.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..kernels.arrays import padded_zeros
+from ..kernels.kernel import kernel, part
+from ..kernels.spans import layers, unmasked
+from ..mesh.halos import Halo, begin_exchange, end_exchange
+from ..runtime.startup import MPI
+from .matrices import Ghosted
+
+BAND = 8  # lanes that begin their iteration together, whatever the processor
+
+
+class Shifts(NamedTuple):
+    """At a point, the shift is `fixed` + `varying` × that point's departure. Each has a value for each lane."""
+
+    fixed: np.ndarray
+    varying: np.ndarray
+
+    def first(self, lanes: int) -> "Shifts":
+        return Shifts(self.fixed[:lanes], self.varying[:lanes])
+
+
+class Bounds(NamedTuple):
+    """With K and N over the diagonals `K_scale` and `N_scale`, each mode has eigenvalues between the `corners`."""
+
+    K_scale: np.ndarray  # (owned points,)
+    N_scale: np.ndarray
+    corners: np.ndarray  # (K or N, corners)
+
+
+class _Matrices(NamedTuple):
+    """K and N as CSR with one pattern, their scales and the departure of each row, and the shifts."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    K: np.ndarray
+    N: np.ndarray
+    K_scale: np.ndarray
+    N_scale: np.ndarray
+    departures: np.ndarray
+    fixed: np.ndarray
+    varying: np.ndarray
+
+    @property
+    def variant(self) -> Any:
+        return self.K.dtype
+
+
+@part
+def _products(A: _Matrices, row: int, x: np.ndarray, k: Any) -> tuple[Any, Any, Any]:
+    """K x, N x and s in that `row`."""
+    by_K, by_N = 0.0, 0.0
+    for entry in range(A.starts[row], A.starts[row + 1]):
+        value = x[A.columns[entry], k]
+        by_K += A.K[entry] * value
+        by_N += A.N[entry] * value
+    return by_K, by_N, A.fixed[k] + A.departures[row] * A.varying[k]
+
+
+@kernel
+def _multiply(A: _Matrices, rows: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for row in rows:
+        for k in layers(out.shape[-1], x):
+            by_K, by_N, shift = _products(A, row, x, unmasked(k))
+            out[row, k] = by_K + shift * by_N
+
+
+@kernel
+def _begin(A: _Matrices, step: np.ndarray, b: np.ndarray, x: np.ndarray, earlier: np.ndarray) -> None:
+    """The first iteration, from zero."""
+    for row in range(len(b)):
+        for lane in layers(len(step), x):
+            k = unmasked(lane)
+            shift = A.fixed[k] + A.departures[row] * A.varying[k]
+            x[row, k], earlier[row, k] = step[lane] * b[row, lane] / (A.K_scale[row] + shift * A.N_scale[row]), 0.0
+
+
+@kernel
+def _iterate(
+    A: _Matrices, rows: np.ndarray, lanes: int, factors: np.ndarray, b: np.ndarray, x: np.ndarray, earlier: np.ndarray
+) -> None:
+    """Overwrite the iterate before `x` with that after it. `factors` (2, lanes) weigh the last change and the residual."""
+    for row in rows:
+        for lane in layers(lanes, x):
+            k = unmasked(lane)
+            by_K, by_N, shift = _products(A, row, x, k)
+            scaled = (b[row, lane] - by_K - shift * by_N) / (A.K_scale[row] + shift * A.N_scale[row])
+            earlier[row, k] = x[row, k] + factors[0, k] * (x[row, k] - earlier[row, k]) + factors[1, k] * scaled
+
+
+@kernel
+def _finish(A: _Matrices, rows: np.ndarray, middle: float, b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for row in rows:
+        for k in layers(out.shape[-1], x):
+            by_K, by_N, shift = _products(A, row, x, unmasked(k))
+            out[row, k] = by_N + (b[row, k] - by_K - shift * by_N) / (shift + middle * A.K_scale[row])
+
+
+def entries(matrix: sparse.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """matrix[rows[i], columns[i]] for each i."""
+    return matrix[rows, columns].A1 if len(rows) else np.zeros(0)
+
+
+class Shifted:
+    """K + sN for the two matrices of `rows`, whose points have those `departures`. Collective.
+
+    Call `shift` first. Vectors are (owned points, lanes). `work` is room for two more, with ghosts, in `precision`.
+    """
+
+    def __init__(
+        self, comm: Any, rows: Ghosted, bounds: Bounds, departures: np.ndarray, precision: Any = np.float64
+    ) -> None:
+        self._rows, self._corners, self._precision = rows, bounds.corners, precision
+        self.owned = rows.owned
+        K, N = rows.matrices
+        either = sparse.csr_matrix(abs(K) + abs(N))
+        places = either.nonzero()
+        values = entries(K, *places), entries(N, *places), bounds.K_scale, bounds.N_scale, departures
+        pattern = either.indptr.astype(np.uint32), either.indices.astype(np.uint32)
+        self._with_shifts = functools.partial(_Matrices, *pattern, *(array.astype(precision) for array in values))
+        reaches_ghost = np.diff(either[:, rows.owned :].indptr) > 0
+        self._inside, self._rim = (
+            np.flatnonzero(reaches_ghost == choice).astype(np.uint32) for choice in (False, True)
+        )
+
+        by_point = np.array([bounds.K_scale / bounds.N_scale, departures])
+        extremes = np.array([-by_point, by_point]).max(axis=2, initial=-np.inf)
+        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        self._stiffnesses, self._departures = (extremes * [[-1], [1]]).T  # the least and the greatest of each
+        self.work = [padded_zeros((rows.points, 0), precision)]
+
+    def shift(self, shifts: Shifts) -> None:
+        """Also sets `lowest` and `highest`: for each lane, the ends of the spectrum over the scaled diagonal."""
+        self.lanes = lanes = len(shifts.fixed)
+        padded = padded_zeros((2, lanes), self._precision)
+        padded[0] = 1.0
+        padded[:, :lanes] = shifts
+        self._matrices = self._with_shifts(*padded)
+        if self.work[0].shape[1] != padded.shape[1]:
+            self.work = [padded_zeros((self._rows.points, lanes), self._precision) for _ in range(2)]
+            self._halo = Halo(self._rows.ties, padded.shape[1], self._precision)
+        at_extremes = shifts.fixed + self._departures[:, None] * shifts.varying
+        self.least_ratio = at_extremes.min(axis=0) / self._stiffnesses[1]  # of the shift to K's scale
+        ratios = np.array([self.least_ratio, at_extremes.max(axis=0) / self._stiffnesses[0]])
+        of_K, of_N = self._corners[..., None, None]
+        spectrum = (of_K + of_N * ratios) / (1 + ratios)
+        self.lowest, self.highest = spectrum.min(axis=(0, 1)), spectrum.max(axis=(0, 1))
+
+    def _on_rows(self, x: np.ndarray, act: Callable[[np.ndarray], None]) -> None:
+        """Call `act` for all rows: for those that need no ghost of `x`, while the ghosts are on their way."""
+        messages = begin_exchange([(self._halo, x)])
+        act(self._inside)
+        end_exchange(messages)
+        if len(self._rim):
+            act(self._rim)
+
+    def load(self, x: np.ndarray) -> np.ndarray:
+        """`x` in `work`."""
+        self.work[0][: self.owned, : self.lanes] = x
+        return self.work[0]
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
+        """out = (K + sN) x, for `x` in `work`."""
+        self._on_rows(x, lambda rows: _multiply(self._matrices, rows, x, out))
+
+    def iterate(self, plan: "Plan", b: np.ndarray) -> np.ndarray:
+        """Nearly (K + sN)⁻¹ b, in `work`."""
+        x, earlier = self.work
+        _begin(self._matrices, plan.factors[0, 1, : self.lanes], b, x, earlier)
+        for lanes, factors in zip(plan.widths[1:], plan.factors[1:], strict=True):
+            self._on_rows(x, lambda rows: _iterate(self._matrices, rows, lanes, factors, b, x, earlier))  # noqa: B023
+            x, earlier = earlier, x
+        return x
+
+    @property
+    def _middle(self) -> float:
+        """Of the spectrum of N⁻¹K, over K's scale."""
+        return float((self._corners[0] / self._corners[1]).max() / 2)
+
+    def finish(self, b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        """From nearly (K + sN)⁻¹ b in `work`, nearly (N⁻¹K + s)⁻¹ b: N x, and a Jacobi step for what that leaves.
+
+        The step multiplies the residual by `finishing_gain` at most, which for a large shift is most of the solve.
+        """
+        self._on_rows(x, lambda rows: _finish(self._matrices, rows, self._middle, b, x, out))
+
+    @property
+    def finishing_gain(self) -> np.ndarray:
+        return self._middle / (self._middle + self.least_ratio)
+
+    def plan(self, lowest: np.ndarray, counts: np.ndarray) -> "Plan":
+        """To damp the spectrum from `lowest` up, with at least so many iterations in each lane. All end together."""
+        padding = -self.lanes % BAND
+        counts = np.repeat(np.pad(counts, (0, padding)).reshape(-1, BAND).max(axis=1), BAND)[: self.lanes]
+        counts = np.maximum.accumulate(counts[::-1])[::-1]
+        total = max(int(counts[0]), 1)
+        done = np.arange(total)[:, None] - (total - counts)  # by a lane, before each iteration
+
+        # The ratio of one Chebyshev polynomial to the next, outside their interval, in a form that cannot overflow
+        centre, rate = (self.highest + lowest) / 2, convergence_rate(lowest, self.highest)
+        n = np.maximum(done, 1)
+        ratio = (1 + rate ** (2 * n)) / (1 + rate ** (2 * n + 2))
+        momentum = np.where(done > 0, rate**2 * (1 + rate ** (2 * n - 2)) / (1 + rate ** (2 * n + 2)), 0.0)
+        step = np.where(done > 0, ratio * (1 + rate**2), done == 0) / centre
+        factors = padded_zeros((total, 2, self.lanes), self._precision)
+        factors[:, 0, : self.lanes], factors[:, 1, : self.lanes] = momentum, step
+        return Plan((done >= 0).sum(axis=1).tolist(), factors)
+
+
+class Plan(NamedTuple):
+    """For each of Chebyshev's iterations: how many of the first lanes take it, and its factors."""
+
+    widths: list[int]
+    factors: np.ndarray
+
+
+def convergence_rate(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """After n of Chebyshev's iterations for that spectrum, at most twice its nth power is left of a residual."""
+    root = np.sqrt(highest / lowest)
+    return np.maximum((root - 1) / (root + 1), 1e-3)
