@@ -31,7 +31,7 @@ def kernels_keep_their_types():
     call, first, counts = Kernel.__call__, {}, collections.Counter()
 
     def checked(kernel, *arguments):
-        key = kernel, getattr(arguments[0], "axes", None)
+        key = kernel, kernel.variant(arguments)
         caller = sys._getframe(1)
         counts[place := (key, caller.f_code, caller.f_lineno, caller.f_back.f_lineno)] += 1
         if counts[place] % 20 == 1 and counts[place] < 400:

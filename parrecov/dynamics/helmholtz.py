@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from ..air.thermodynamics import C_P, cell_mean
 from ..kernels.products import Panels
 from ..solvers.matrices import assemble
+from ..solvers.screened import Tolerance
 from ..solvers.shifted import Shifts
 from ..spaces.faces import facet_difference
 from ..spaces.mass import lumped_mass
@@ -37,7 +38,7 @@ class VerticalModes:
     def __init__(self, reference: Reference, precision: Any) -> None:
         self._mesh = mesh = reference.mesh
         self._problems = AlongLine(mesh) if mesh.dimension == 1 else OnSurface(mesh, precision)
-        self.tolerance: float | None = None  # for the norm of the residual; with none, the result is linear
+        self.tolerance: Tolerance | None = None  # With none, the result is linear.
         self._sources, self._amplitudes = np.zeros((2, mesh.columns, mesh.layers))
         # The mean column
         self._rho, self._theta = reference.mean(reference.rho), reference.mean(reference.cell_theta)
@@ -84,9 +85,8 @@ class VerticalModes:
         sources, amplitudes, is_uniform = self._sources, self._amplitudes, self._mesh.is_uniform
         residual, change = residual.reshape(sources.shape), change.reshape(sources.shape)
         self._to_modes.multiply(residual if is_uniform else residual * self._before, sources)
-        self._problems.solve(
-            sources, amplitudes, None if self.tolerance is None else self.tolerance * self._per_tolerance
-        )
+        tolerance = self.tolerance and self.tolerance._replace(absolute=self.tolerance.absolute * self._per_tolerance)
+        self._problems.solve(sources, amplitudes, tolerance)
         self._from_modes.multiply(amplitudes, change)
         if not is_uniform:
             change *= self._after

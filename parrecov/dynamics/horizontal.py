@@ -2,7 +2,7 @@
 
 D takes differences across facets, and M is the velocity's mass matrix. Along a uniform line of cells, M is its lumped
 form times 1 - g/6, with g minus the second difference. So on a grid, with N the product of those factors,
-Dᵀ M⁻¹ D = N⁻¹K for a sparse and symmetric K. On other meshes M is lumped, and N is 1.
+Dᵀ M⁻¹ D = N⁻¹K for a sparse and symmetric K. On other meshes N is 1, and K has a sparse stand-in for M⁻¹.
 Vectors are (columns, modes), and the modes come in the order of their shifts s.
 """
 
@@ -22,13 +22,22 @@ from ..solvers.cholesky import Scaling
 from ..solvers.matrices import on_points
 from ..solvers.multigrid import Grid
 from ..solvers.schwarz import Schwarz
-from ..solvers.screened import Screened
+from ..solvers.screened import Screened, Tolerance
 from ..solvers.shifted import Bounds, Shifts
 from ..spaces.faces import by_facet, facet_difference
-from ..spaces.mass import lumped_mass
+from ..spaces.mass import lumped_mass, side_mass_matrix
 from ..spaces.slopes import cell_squeeze
 
-_ROUGH_SHARE = 0.03  # Unless the mesh is uniform, these problems are no nearer than that to the true one.
+
+def _nearly_inverse_mass(mesh: Mesh) -> Any:
+    """Two of Chebyshev's iterations for M on the sides, as a matrix. It is right on the facets of owned cells."""
+    mass = side_mass_matrix(mesh)
+    root = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, mass.diagonal() ** -0.5))
+    scaled = root @ mass @ root
+    lowest, highest = 0.5, max(greatest(mesh.comm, abs(scaled).sum(axis=1).A1[mesh.facets.owned].max(initial=0)), 1.5)
+    total = lowest + highest
+    polynomial = (total * sparse.identity(len(mesh.facets)) - scaled) * (8 / (total**2 + 4 * lowest * highest))
+    return root @ polynomial @ root
 
 
 class _Problems:
@@ -37,14 +46,14 @@ class _Problems:
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         difference, identity = facet_difference(mesh), sparse.identity(len(mesh.cells))
-        self._gradient = (
-            sparse.diags(lumped_mass(mesh)[0] ** -0.5) @ difference @ sparse.diags(mesh.geometry.area**-0.5)
-        )
+        scaled_difference = difference @ sparse.diags(mesh.geometry.area**-0.5)
+        self._gradient = sparse.diags(lumped_mass(mesh)[0] ** -0.5) @ scaled_difference
         self._laplacian = self._gradient.T @ self._gradient
         self.steepness = math.sqrt(greatest(mesh.comm, self._laplacian.diagonal()[: mesh.columns].max()) / 2)
         self._departures = cell_squeeze(mesh)[: mesh.columns] ** -2 - 1  # Squeezed layers are stiffer.
-        self._K, self._N = self._laplacian, identity
-        if mesh.grid:
+        if not mesh.grid:
+            self._K, self._N = scaled_difference.T @ _nearly_inverse_mass(mesh) @ scaled_difference, identity
+        else:
             facet_axis = by_facet(mesh, np.indices(mesh.walls.shape)[1] // 2)
             self._axes = [facet_axis == axis for axis in range(mesh.dimension)]
             factors = [identity - difference[along].T @ difference[along] / 6 for along in self._axes]
@@ -72,7 +81,7 @@ class AlongLine(_Problems):
         departures = self._solver.extend(self._departures) if mesh.has_terrain else np.zeros(1)
         self._solver.factorise(shifts.fixed + np.outer(departures, shifts.varying))
 
-    def solve(self, b: np.ndarray, out: np.ndarray, tolerance: float | None) -> None:
+    def solve(self, b: np.ndarray, out: np.ndarray, tolerance: Tolerance | None) -> None:
         self._solver.solve(self._unscaled, b, out)
         self._solver.multiply_solution(out)
 
@@ -105,6 +114,5 @@ class OnSurface(_Problems):
     def prepare(self, shifts: Shifts) -> None:
         self._solver.prepare(shifts)
 
-    def solve(self, b: np.ndarray, out: np.ndarray, tolerance: float | None) -> None:
-        """With no `tolerance` for the norm of the residual, this is linear."""
-        self._solver.solve(b, out, tolerance, 0.0 if self._mesh.is_uniform else _ROUGH_SHARE)
+    def solve(self, b: np.ndarray, out: np.ndarray, tolerance: Tolerance | None) -> None:
+        self._solver.solve(b, out, tolerance)

@@ -15,6 +15,7 @@ from ..solvers.krylov import (
     solve,
     use_preconditioner,
 )
+from ..solvers.screened import Tolerance
 from ..spaces.faces import owned_walls
 from ..spaces.local import refresh
 from ..spaces.mass import Mass
@@ -28,6 +29,8 @@ from .states import Increment, Residual, Scalars
 
 _SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # its name in 3.18
 _RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
+# Within a Krylov iteration, the modes leave this share of their residual: where they are exact, and where they are not.
+_EXACT_SHARE, _ROUGH_SHARE = 1e-5, 0.02
 _DEFAULTS = {
     "pc_fieldsplit_schur_fact_type": "full",
     "fieldsplit_velocity_ksp_type": "preonly",
@@ -74,10 +77,13 @@ class LinearSolver:
         if self.ksp is None:
             self._make_ksp()
         if not has_users_method("si_"):
-            self._refine_modes(self._rtol)
+            self._refine_modes(self._rtol, is_alone=True)
             is_enough = self._mesh.is_uniform and is_direct(self.ksp, owned_walls(self._mesh))
             self.ksp.setType("preonly" if is_enough else "fgmres")
             self.ksp.setGMRESRestart(_RESTART)
+            # Starting from the preconditioner's solution leaves little in the velocity's rows. Whatever is there grows
+            # by the acoustic Courant number in the pressure's, and that stalls a restarted iteration.
+            self.ksp.setInitialGuessKnoll(not is_enough)
 
     def _make_ksp(self) -> None:
         blocks, comm = self._blocks, self._mesh.comm
@@ -109,10 +115,14 @@ class LinearSolver:
         self._rtol, self._least_atol = self.ksp.rtol, self.ksp.atol  # which the user's options may have changed
         self._solution, self._right_side = whole.createVecs()
 
-    def _refine_modes(self, tolerance: float) -> None:
-        if self._modes and self._allows_refinement:
-            # What the pressure misses comes back as a force in the next residual, and larger by about that factor.
-            self._modes.tolerance = 0.5 * tolerance / (1 + self._modes.acoustic_courant)
+    def _refine_modes(self, tolerance: float, *, is_alone: bool) -> None:
+        """For a solve to that `tolerance`, by the preconditioner alone or within a Krylov iteration."""
+        if not (self._modes and self._allows_refinement):
+            return
+        if is_alone:  # What the pressure misses comes back as a force in the next residual, and larger by this factor.
+            self._modes.tolerance = Tolerance(0.5 * tolerance / (1 + self._modes.acoustic_courant), 0.0)
+        else:
+            self._modes.tolerance = Tolerance(0.0, _EXACT_SHARE if self._mesh.is_uniform else _ROUGH_SHARE)
 
     def begin_step(self) -> None:
         self.iterations = 0  # of the KSP, in this step
@@ -142,9 +152,8 @@ class LinearSolver:
         if size <= worth_solving:
             return Increment(None, residual.scalars)
         self.ksp.setTolerances(atol=tolerance)
-        # FGMRES hands its preconditioner vectors of length one, and mends what that leaves.
-        self._refine_modes(tolerance if self.ksp.getType() == "preonly" else max(tolerance / size, 1e-6))
-        self.iterations += solve(self.ksp, self._right_side, self._solution)
+        self._refine_modes(tolerance, is_alone=self.ksp.getType() == "preonly")
+        self.iterations += solve(self.ksp, self._right_side, self._solution) + self.ksp.getInitialGuessKnoll()
         with self._solution as solution:
             fluxes = self._blocks.fluxes(solution[: self._blocks.faces])
 

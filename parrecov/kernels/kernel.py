@@ -100,9 +100,11 @@ class Kernel:
     def signature(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(map(_type_of, arguments, self.function.__annotations__.values()))
 
+    def variant(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple([_variant(arguments[index]) for index in self._varying])
+
     def __call__(self, *arguments: Any) -> Any:
-        variant = tuple([_variant(arguments[index]) for index in self._varying])
-        if variant not in self._compiled:
+        if (variant := self.variant(arguments)) not in self._compiled:
             with timers("compiling"):
                 self._compiled[variant] = self._compiler.compile(self.signature(arguments))
         return self._compiled[variant](*arguments)

@@ -5,7 +5,7 @@ Only the first few lanes reach so far that they need multigrid.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,13 @@ from .shifted import Bounds, Shifted, Shifts, convergence_rate
 
 _MOST_CONDITION = 100  # Above this condition number, multigrid is quicker.
 _LINEAR_GAIN = 1e-3  # what is left of a residual where no tolerance is given
+
+
+class Tolerance(NamedTuple):
+    """A residual's norm need fall only to the larger of these. The second is a share of the right side's norm."""
+
+    absolute: float
+    relative: float
 
 
 class Screened:
@@ -36,18 +43,15 @@ class Screened:
         if self._far_lanes:
             self._far.prepare(shifts.first(self._far_lanes))
 
-    def solve(self, b: np.ndarray, out: np.ndarray, tolerance: float | None, least_share: float) -> None:
-        """Both are (owned points, lanes).
-
-        The residual's norm falls to `tolerance`, or to that `least_share` of b's. With no tolerance, this is linear.
-        """
+    def solve(self, b: np.ndarray, out: np.ndarray, tolerance: Tolerance | None) -> None:
+        """Both are (owned points, lanes). With no `tolerance`, the result is linear in b."""
         near, far = self._near, self._far_lanes
         gains, far_tolerance = np.full(near.lanes, _LINEAR_GAIN), None
-        if tolerance is not None:
+        if tolerance:
             norms = lane_norms(self._comm, b)
-            tolerance = max(tolerance, least_share * math.hypot(*norms))
-            far_tolerance = max(tolerance / math.sqrt(2), 1e-13 * math.hypot(*norms[:far]))
-            gains = np.maximum(tolerance / math.sqrt(2 * near.lanes) / np.fmax(norms, 1e-300), self._least_gain)
+            allowed = max(tolerance.absolute, tolerance.relative * math.hypot(*norms)) / math.sqrt(2)  # for each kind
+            far_tolerance = max(allowed, 1e-12 * math.hypot(*norms[:far]))
+            gains = np.fmax(allowed / math.sqrt(near.lanes) / np.fmax(norms, 1e-300), self._least_gain)
         if far < near.lanes:
             gains = np.minimum(gains, 1.0) / near.finishing_gain
             counts = np.ceil(np.log(gains / 2) / np.log(convergence_rate(near.lowest, near.highest)))
