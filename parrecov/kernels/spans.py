@@ -12,7 +12,7 @@ layers as there are lanes, and ``q[cell, k]`` is their values.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -26,18 +26,18 @@ from .lanes import DOUBLE, HAS_AVX512, INDEX, WORD, Lanes, repeat
 
 
 class Span(types.Type):
-    """Consecutive indices for `lanes`, held as the first. `ends` says which ends of an axis they may pass."""
+    """Consecutive indices for `lanes`, held as the first."""
 
-    def __init__(self, lanes: Lanes, ends: str) -> None:
-        super().__init__(f"Span({lanes}, {ends})")
-        self.lanes, self.ends = lanes, ends  # "top", "both" or "none"
+    def __init__(self, lanes: Lanes, is_masked: bool) -> None:
+        super().__init__(f"Span({lanes}, {is_masked})")
+        self.lanes, self.is_masked = lanes, is_masked
 
 
 class Layers(types.SimpleIteratorType):
     """The spans that cover a range, held as a pointer to (next, stop)."""
 
     def __init__(self, lanes: Lanes) -> None:
-        super().__init__(f"Layers({lanes})", Span(lanes, "top"))
+        super().__init__(f"Layers({lanes})", Span(lanes, is_masked=True))
 
 
 for _type, _llvm in (Span, INDEX), (Layers, INDEX.as_pointer()):
@@ -64,14 +64,12 @@ def _next_span(context: Any, builder: Any, signature: Any, arguments: Any, resul
 @intrinsic
 def unmasked(typing: Any, span: Any) -> Any:
     """The same indices, with which lanes beyond the axis read, and overwrite, whatever lies there."""
-    return Span(span.lanes, "none")(span), lambda context, builder, signature, arguments: arguments[0]
+    return Span(span.lanes, is_masked=False)(span), lambda context, builder, signature, arguments: arguments[0]
 
 
 def _define_shift(operation: Any, instruction: str) -> None:
     def typer(span: Any, shift: Any) -> Any:
-        if isinstance(span, Span) and isinstance(shift, types.Integer):
-            return span if span.ends == "none" else Span(span.lanes, "both")
-        return None
+        return span if isinstance(span, Span) and isinstance(shift, types.Integer) else None
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         shift = context.cast(builder, arguments[1], signature.args[1], types.int64)
@@ -85,19 +83,27 @@ _define_shift(operator.add, "add")
 _define_shift(operator.sub, "sub")
 
 
-def _inside(builder: Any, span: Span, first: Any, length: Any) -> Any:
-    """The mask of the lanes that lie on an axis of that `length`. AVX2 needs only signs, and compares slowly."""
-    width, whole = span.lanes.width, ir.IntType(span.lanes.number.bitwidth)
-    first, length = (repeat(builder, builder.trunc(value, whole), width) for value in (first, length))
-    lane = first.type(list(range(width)))
-    beyond = builder.add(first, builder.sub(lane, length))
-    if span.ends == "both":
-        beyond = builder.and_(beyond, builder.not_(builder.add(first, lane)))
-    return builder.icmp_signed("<", beyond, first.type(None))
+class _Access(NamedTuple):
+    """Where lanes lie: their address, their `first` index, and the `length` of their axis."""
+
+    address: Any
+    first: Any
+    length: Any
+
+    def mask(self, builder: Any, width: int) -> Any:
+        """Of the lanes that lie on the axis."""
+        first, length = (repeat(builder, builder.trunc(value, WORD), width) for value in (self.first, self.length))
+        return builder.icmp_unsigned("<", builder.add(first, first.type(list(range(width)))), length)
+
+    def is_inside(self, builder: Any, width: int) -> Any:
+        """Whether all of them do."""
+        starts = builder.sub(self.length, INDEX(width - 1))  # how many places there are for the first
+        starts = builder.select(builder.icmp_signed(">", starts, INDEX(0)), starts, INDEX(0))
+        return builder.icmp_unsigned("<", self.first, starts)
 
 
-def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
-    """The address of the lanes that an index selects, and the mask of those inside the array, or None for all."""
+def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> _Access:
+    """The lanes that an index selects.""" 
     array_type, index_type = signature.args[:2]
     array_value, index_value = arguments[:2]
     array, span = context.make_array(array_type)(context, builder, array_value), _span_of(index_type)
@@ -112,8 +118,7 @@ def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple
         address = builder.gep(address, [builder.mul(position, stride)])
     address = builder.gep(address, [builder.mul(first, INDEX(array_type.dtype.bitwidth // 8))])
     length = builder.extract_value(array.shape, len(leading))
-    inside = None if span.ends == "none" else _inside(builder, span, first, length)
-    return builder.bitcast(address, span.lanes.vector(array_type.dtype).as_pointer()), inside
+    return _Access(builder.bitcast(address, span.lanes.vector(array_type.dtype).as_pointer()), first, length)
 
 
 def _call(builder: Any, name: str, vector: Any, result: Any, *arguments: Any) -> Any:
@@ -128,33 +133,52 @@ def _convert(builder: Any, value: Any, vector: Any) -> Any:
     return (builder.fpext if vector.element == ir.DoubleType() else builder.fptrunc)(value, vector)
 
 
+def _either(builder: Any, span: Span, access: _Access, plain: Callable[[], Any], masked: Callable[[Any], Any]) -> Any:
+    """Emit the `plain` access, or the `masked` one where it is needed, and return the result.
+
+    AVX2's masked instructions are slow, above all on AMD processors, so they are kept for the ends of a column.
+    """
+    if not span.is_masked:
+        return plain()
+    if HAS_AVX512:
+        return masked(access.mask(builder, span.lanes.width))
+    with builder.if_else(access.is_inside(builder, span.lanes.width), likely=True) as (all_inside, at_an_end):
+        with all_inside:
+            results = [(plain(), builder.block)]
+        with at_an_end:
+            results.append((masked(access.mask(builder, span.lanes.width)), builder.block))
+    if isinstance(results[0][0].type, ir.VoidType):
+        return None
+    result = builder.phi(results[0][0].type)
+    for value, block in results:
+        result.add_incoming(value, block)
+    return result
+
+
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    address, inside = _locate(context, builder, signature, arguments)
-    stored = signature.return_type.vector(signature.args[0].dtype)
-    if inside is None:
-        value = builder.load(address, align=4)
-    else:
-        value = _call(builder, "masked.load", stored, stored, address, WORD(4), inside, stored(None))
-    return _convert(builder, value, signature.return_type.vector())
+    access, span = _locate(context, builder, signature, arguments), _span_of(signature.args[1])
+    stored = span.lanes.vector(signature.args[0].dtype)
+    value = _either(
+        builder,
+        span,
+        access,
+        lambda: builder.load(access.address, align=4),
+        lambda mask: _call(builder, "masked.load", stored, stored, access.address, WORD(4), mask, stored(None)),
+    )
+    return _convert(builder, value, span.lanes.vector())
 
 
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    address, inside = _locate(context, builder, signature, arguments)
-    lanes = _span_of(signature.args[1]).lanes
-    stored = lanes.vector(signature.args[0].dtype)
-    value = _convert(builder, context.cast(builder, arguments[2], signature.args[2], lanes), stored)
-    masked_store = "masked.store", stored, ir.VoidType(), value, address, WORD(4), inside
-    if inside is None:
-        builder.store(value, address, align=4)
-    elif HAS_AVX512:
-        _call(builder, *masked_store)
-    else:  # AVX2's masked store is very slow on AMD processors, so it is kept for the ends of a column.
-        mask = builder.bitcast(inside, ir.IntType(lanes.width))
-        with builder.if_else(builder.icmp_signed("==", mask, mask.type(-1)), likely=True) as (all_inside, at_an_end):
-            with all_inside:
-                builder.store(value, address, align=4)
-            with at_an_end:
-                _call(builder, *masked_store)
+    access, span = _locate(context, builder, signature, arguments), _span_of(signature.args[1])
+    stored = span.lanes.vector(signature.args[0].dtype)
+    value = _convert(builder, context.cast(builder, arguments[2], signature.args[2], span.lanes), stored)
+    _either(
+        builder,
+        span,
+        access,
+        lambda: builder.store(value, access.address, align=4),
+        lambda mask: _call(builder, "masked.store", stored, ir.VoidType(), value, access.address, WORD(4), mask),
+    )
 
 
 def _span_of(index: Any) -> Any:

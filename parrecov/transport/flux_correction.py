@@ -144,7 +144,7 @@ def correct(
                 for face in unrolled(sides + 2):
                     other, far, j = cell, face ^ 1, k + (2 * (face & 1) - 1)
                     if face < sides:
-                        other, far, j = int(mesh.neighbours[cell, face]), int(mesh.far_sides[cell, face]), k + 0
+                        other, far, j = int(mesh.neighbours[cell, face]), int(mesh.far_sides[cell, face]), k
                     leaving = excess[cell, tracer, face, k] - excess[other, tracer, far, j]
                     lost += larger(leaving, 0.0) * smaller(for_loss, room[other, tracer, 0, j])
                     lost += smaller(leaving, 0.0) * smaller(for_gain, room[other, tracer, 1, j])
