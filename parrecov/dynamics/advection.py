@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from ..kernels.arrays import add_multiple
 from ..mesh.mesh import Mesh
 from ..spaces.faces import wall_indices
 from ..spaces.field import Field
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass_solver import MassSolver
 from ..spaces.projection import Projection
-from ..spaces.slopes import find_velocity, make_flux_moments, upward_part
+from ..spaces.slopes import make_flux_moments, make_velocity, upward_part
 from ..transport.centred import compress
 from ..transport.courant import stable_courant
 from ..transport.mass_flux import Crossings
@@ -69,10 +68,10 @@ class Advection:
         That is one centred stage, on the state half way between χⁿ and `chi_new`.
         """
         start, carried = chi_new.start, self._carried
-        add_multiple(start.fluxes.data, 0.5, chi_new.flux_change.data, self._fluxes.data)
-        find_velocity(self._fluxes, carried.velocity)
+        chi_new.find_wind(0.5, carried.velocity)
         self._waves.find_departures(start, chi_new, carried)
         refresh(*carried)
+        make_velocity(carried.velocity)
         self._sweep(change, dt, crossings, centred=True)
         self._add_change(self.advected)
         self._add_waves(change, dt, crossings)
@@ -80,13 +79,14 @@ class Advection:
     def _carry(self, chi_star: Forced) -> None:
         """Make χ* what is carried."""
         carried, (start, impulse, duration) = self._carried, chi_star
-        find_velocity(start.fluxes, carried.velocity)
-        self._accelerate(impulse)
+        self._mass_solver.solve(impulse.owned, carried.velocity.owned)
+        carried.velocity.owned += start.fluxes.owned
         self._waves.find_departures(start, start, carried)
         if not self._as_in_paper:
             compress(carried.rho.owned_columns, start.fluxes, duration)
             self._waves.add(start.fluxes, duration, carried.rho, carried.theta)
         refresh(*carried)
+        make_velocity(carried.velocity)
 
     def _accelerate(self, momentum: LocalArray) -> None:
         """Add the velocity that has that `momentum` to the owned values of the carried one."""

@@ -13,7 +13,7 @@ from ..spaces.mass import Mass, lumped_mass
 from ..spaces.slopes import cell_squeeze
 from .linearisation import SOUND_SPEED, Linearisation, Reference
 from .momentum import Forces
-from .states import Residual
+from .states import Scalars
 
 
 class Blocks:
@@ -28,7 +28,6 @@ class Blocks:
         self._mesh = mesh = reference.mesh
         self._fluxes, self._exner_change = LocalArray(mesh, "velocity"), LocalArray(mesh, "rho")
         self.faces, self.cells = len(self._fluxes.owned), len(self._exner_change.owned)
-        self._partial_sum, self._unscaled = np.zeros(self.faces), Scale.ones(mesh)
         self._exner_per_unknown = reference.stiffness[: mesh.columns] / SOUND_SPEED
         self.column_scale = face_areas(mesh)
         side_mass, level_mass = lumped_mass(mesh)
@@ -55,33 +54,30 @@ class Blocks:
         refresh(fluxes := self._load_velocity(velocity), near=True)
         return fluxes
 
-    def _scale_rows(self, momentum: np.ndarray, theta: np.ndarray | None, duration: float, out: np.ndarray) -> None:
-        """Scale `momentum`, plus the buoyancy of a change `theta` for that `duration`."""
-        if theta is None:
-            rescale(self.row_scale, owned_faces(self._mesh, momentum), owned_faces(self._mesh, out))
+    def eliminate_theta(self, scalars: Scalars | None, right_side: np.ndarray) -> None:
+        """Complete a `right_side` that has its velocity's rows, from residuals `scalars` with fresh near ghosts."""
+        velocity_rows, pressure_rows = right_side[: self.faces], right_side[self.faces :]
+        if scalars:
+            buoyancy = self._linear.buoyancy(scalars.theta.columns)
+            self._forces.add_pressure_force(buoyancy, self._linear.tau, self.row_scale, velocity_rows)
+            self._linear.compression(scalars, pressure_rows)
         else:
-            self._forces.add_pressure_force(momentum, self._linear.buoyancy(theta), duration, self.row_scale, out)
-
-    def right_side(self, residual: Residual, out: np.ndarray) -> None:
-        """Eliminate θ from `residual`, whose scalars need fresh near ghosts."""
-        velocity_rows, pressure_rows = out[: self.faces], out[self.faces :]
-        if residual.scalars:
-            self._scale_rows(residual.momentum.owned, residual.scalars.theta.columns, self._linear.tau, velocity_rows)
-            self._linear.compression(residual.scalars, pressure_rows)
-        else:
-            self._scale_rows(residual.momentum.owned, None, self._linear.tau, velocity_rows)
             pressure_rows.fill(0.0)
+
+    def _inertia(self, fluxes: LocalArray, theta_change: np.ndarray | None, out: np.ndarray) -> None:
+        momentum = self._mass.times(fluxes, self._linear.drag)
+        rescale(self.row_scale, owned_faces(self._mesh, momentum), owned_faces(self._mesh, out))
+        if theta_change is not None:
+            self._forces.add_pressure_force(self._linear.buoyancy(theta_change), -self._linear.tau, self.row_scale, out)
 
     def velocity_from_velocity(self, velocity: np.ndarray, out: np.ndarray) -> None:
         fluxes = self.fluxes(velocity)
-        self._scale_rows(
-            self._mass.times(fluxes, self._linear.drag), self._linear.theta_change(fluxes), -self._linear.tau, out
-        )
+        self._inertia(fluxes, self._linear.theta_change(fluxes), out)
 
     def velocity_from_pressure(self, pressure: np.ndarray, out: np.ndarray) -> None:
         refresh(exner := self._load_pressure(pressure), near=True)
-        self._forces.add_pressure_force(
-            None, self._linear.pressure_force(exner.columns), -self._linear.tau, self.row_scale, out
+        self._forces.find_pressure_force(
+            self._linear.pressure_force(exner.columns), -self._linear.tau, self.row_scale, out
         )
 
     def pressure_from_velocity(self, velocity: np.ndarray, out: np.ndarray) -> None:
@@ -97,11 +93,8 @@ class Blocks:
         velocity_rows, pressure_rows = out[: self.faces], out[self.faces :]
         fluxes, exner = self._load_velocity(velocity), self._load_pressure(pressure)
         refresh(fluxes, exner, near=True)
-        momentum, theta = self._mass.times(fluxes, self._linear.drag), self._linear.theta_change(fluxes)
-        add = self._forces.add_pressure_force
-        if theta is not None:
-            add(momentum, self._linear.buoyancy(theta), -self._linear.tau, self._unscaled, self._partial_sum)
-            momentum = self._partial_sum
-        add(momentum, self._linear.pressure_force(exner.columns), -self._linear.tau, self.row_scale, velocity_rows)
+        self._inertia(fluxes, theta := self._linear.theta_change(fluxes), velocity_rows)
+        force = self._linear.pressure_force(exner.columns)
+        self._forces.add_pressure_force(force, -self._linear.tau, self.row_scale, velocity_rows)
         self._linear.expansion(fluxes, theta, pressure_rows)
         pressure_rows += pressure

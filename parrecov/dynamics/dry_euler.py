@@ -8,12 +8,12 @@ import numpy as np
 from ..air.hydrostatic import Hydrostatic
 from ..air.thermodynamics import EXNER_POWER, cell_mean, find_exner
 from ..runtime.timers import timers
-from ..spaces.faces import wall_indices
+from ..spaces.faces import Scale, wall_indices
 from ..spaces.field import Field
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass import Mass, lumped_mass
 from ..spaces.mass_solver import MassSolver
-from ..spaces.slopes import find_fluxes, find_velocity
+from ..spaces.slopes import find_fluxes, make_velocity
 from ..transport.courant import CourantRates, courant_rates
 from ..transport.mass_flux import add_centred_crossings
 from ..transport.tracers import Tracers
@@ -53,7 +53,7 @@ class DryEuler:
         self._forces = Forces(mesh, PressureForce(self._reference.loaded_theta, self._reference.exner))
         self._mass = Mass(mesh, closed=True)
         self._waves = self._make_waves()
-        mass_solver = MassSolver(self._mass, "mass_", settings.solver_rtol)
+        mass_solver = MassSolver(self._mass, "mass_", settings.solver_rtol, settings.precision)
         self._advection = Advection(mesh, self._waves, mass_solver, settings)
         self.solver = LinearSolver(self._reference, self._forces, self._mass, settings)
         self._prepared_dt: float | None = None
@@ -64,9 +64,9 @@ class DryEuler:
 
         self.pressure_jump: LocalArray | None = None
         self._start = Start(LocalArray(mesh, "velocity"), state.rho, state.theta, np.zeros_like(state.rho.columns))
-        self._impulse = LocalArray(mesh, "velocity")
+        self._impulse, self._unscaled = LocalArray(mesh, "velocity"), Scale.ones(mesh)
         self._estimate = Estimate(mesh)
-        self._momentum_residual, self._scalar_residuals = LocalArray(mesh, "velocity"), Scalars.zeros(mesh)
+        self._scalar_residuals = Scalars.zeros(mesh)
         self._density_theta = np.zeros_like(state.theta.columns)
         self._fluxes = LocalArray(mesh, "velocity")  # those of the model's velocity, between steps
         self._final_wind = LocalArray(mesh, "velocity")  # the ū of the last estimate
@@ -165,7 +165,7 @@ class DryEuler:
         """χ* = χⁿ + duration × F(χⁿ)."""
         with timers("forcing"):
             air = self._air(chi_n.theta, self._explicit_exner(chi_n), chi_n.water)
-            self._forces.add_forcing(None, air, duration, self._impulse.owned)
+            self._forces.add_forcing(None, air, duration, self._unscaled, self._impulse.owned)
         return Forced(chi_n, self._impulse, duration)
 
     def first_estimate(self, chi_n: Start) -> Estimate:
@@ -186,6 +186,10 @@ class DryEuler:
                 self._advection.correct(self._estimate, self._wind_change, dt, self._tracers.flux)
             else:
                 self._advection.advect(chi_star, u_bar, dt, dt * self.rates.total, self._tracers.flux)
+                if (
+                    drag := self._linear.drag
+                ) is not None:  # The sponge is implicit: it acts on vⁿ here, and on Δv in S.
+                    self._advection.advected.momentum.owned -= self._mass.drag_alone(self._start.fluxes, drag)
             self._used_wind = u_bar
         return Predicted(self._advection.advected, outer)
 
@@ -203,18 +207,17 @@ class DryEuler:
         """
         with timers("forcing"):
             unforced = chi_p.advected.momentum.owned
-            if self._linear.drag is not None:
-                unforced = unforced + self._mass.times(chi_new.start.fluxes)
-                unforced -= self._mass.times(chi_new.start.fluxes, self._linear.drag)
             if chi_new.has_accelerated:
                 unforced = self._mass.subtracted_from(unforced, chi_new.flux_change, self._linear.drag)
             air = self._air(chi_new.theta, chi_new.exner(), chi_p.water)
-            self._forces.add_forcing(unforced, air, duration, self._momentum_residual.owned)
+            self._forces.add_forcing(unforced, air, duration, self.solver.row_scale, self.solver.velocity_rows)
             if inner > 0:
-                return Residual(self._momentum_residual, None, chi_p.outer)
-            np.subtract(chi_p.advected.rho.owned, chi_new.rho.owned, out=self._scalar_residuals.rho.owned)
-            np.subtract(chi_p.advected.theta.owned, chi_new.theta.owned, out=self._scalar_residuals.theta.owned)
-            return Residual(self._momentum_residual, self._scalar_residuals, chi_p.outer)
+                return Residual(None, chi_p.outer)
+            _, *predicted = chi_p.advected
+            for aim, estimate, out in zip(predicted, (chi_new.rho, chi_new.theta), self._scalar_residuals, strict=True):
+                np.subtract(aim.owned, estimate.owned, out=out.owned)
+                out.columns[self._mesh.columns :] = 0
+            return Residual(self._scalar_residuals, chi_p.outer)
 
     def solve(self, chi_rhs: Residual) -> Increment:
         """Δχ = S⁻¹ χ_rhs."""
@@ -229,8 +232,8 @@ class DryEuler:
         if is_unchecked:
             self.rates = courant_rates(self._final_wind)
             self.range.check_later(self.rates, dt)
-        chi_new.find_fluxes(self._fluxes)
-        find_velocity(self._fluxes, self._state.velocity)
+        chi_new.find_wind(1.0, self._state.velocity)
+        make_velocity(self._state.velocity)
         self._state.rho.data[:] = chi_new.rho.data
         self._state.theta.data[:] = chi_new.theta.data
         if self._tracers.flux:

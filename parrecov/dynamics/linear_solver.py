@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ..kernels.arrays import norm
 from ..runtime.errors import RunError
 from ..runtime.startup import PETSc
@@ -44,7 +46,8 @@ _DEFAULTS = {
 class LinearSolver:
     """S = 1 - τL, with L the equations linearised about `reference`. Every method is collective.
 
-    Call `prepare` for each new linearisation, `begin_step` in each step, and then `solve` for each residual.
+    Call `prepare` for each new linearisation, `begin_step` in each step, and then `solve` for each residual,
+    whose momentum times `row_scale` must be in `velocity_rows`.
     The tolerance is relative to a step's first residual, and a residual that is already below it is not solved for.
     """
 
@@ -52,11 +55,13 @@ class LinearSolver:
         self._mesh, self._rtol = reference.mesh, settings.solver_rtol
         self._has_later_outer = settings.outer > 1
         self._blocks = blocks = Blocks(reference, forces, mass)
-        self._mass_inverse = MassInverse(mass, blocks.row_scale, blocks.column_scale)
+        self._rows = np.zeros(blocks.faces + blocks.cells)  # of the right side
+        self.velocity_rows, self.row_scale = self._rows[: blocks.faces], blocks.row_scale
+        self._mass_inverse = MassInverse(mass, blocks.row_scale, blocks.column_scale, settings.precision)
         is_replaced = has_users_preconditioner("si_fieldsplit_pressure_")
         self._modes = None if is_replaced else VerticalModes(reference, settings.precision)
         self._helmholtz: Any = None  # assembled in place of the modes
-        self._scalars = Scalars.zeros(self._mesh)  # of the increment
+        self._scalars = Scalars.zeros(self._mesh)  # of an increment whose residual has none
         self.ksp: Any = None
         self._allows_refinement = False  # Other Krylov methods need a linear preconditioner.
         self.begin_step()
@@ -113,7 +118,7 @@ class LinearSolver:
                 use_preconditioner(pressure, self._modes)
             self._allows_refinement = self.ksp.getType() in ("preonly", "fgmres") and pressure.getType() == "preonly"
         self._rtol, self._least_atol = self.ksp.rtol, self.ksp.atol  # which the user's options may have changed
-        self._solution, self._right_side = whole.createVecs()
+        self._solution, self._right_side = whole.createVecRight(), PETSc.Vec().createWithArray(self._rows, comm=comm)
 
     def _refine_modes(self, tolerance: float, *, is_alone: bool) -> None:
         """For a solve to that `tolerance`, by the preconditioner alone or within a Krylov iteration."""
@@ -140,11 +145,11 @@ class LinearSolver:
         return rough, max(final, 0.1 * rough)
 
     def solve(self, residual: Residual) -> Increment:
-        """Δχ, until any method is next called."""
+        """Δχ, until any method is next called. It takes over the arrays of `residual`."""
         if residual.scalars:
             refresh(*residual.scalars, near=True)
         with self._right_side as right_side:
-            self._blocks.right_side(residual, right_side)
+            self._blocks.eliminate_theta(residual.scalars, right_side)
             size = norm(self._mesh.comm, right_side)
         if not math.isfinite(size):
             raise RunError("the residual is not finite")
@@ -158,7 +163,8 @@ class LinearSolver:
             fluxes = self._blocks.fluxes(solution[: self._blocks.faces])
 
         # ρ comes from the continuity equation, not from the solution's pressure: mass is then exact at any tolerance.
-        for change, known in zip(self._scalars, residual.scalars or (None, None), strict=True):
-            change.data[:] = known.data if known else 0.0
-        self._linear.add_changes(fluxes, self._scalars)
-        return Increment(fluxes, self._scalars)
+        if residual.scalars is None:
+            for change in self._scalars:
+                change.data.fill(0.0)
+        self._linear.add_changes(fluxes, scalars := residual.scalars or self._scalars)
+        return Increment(fluxes, scalars)

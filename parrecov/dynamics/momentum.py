@@ -44,6 +44,16 @@ def _with_gravity(across: tuple[Any, Any], at_rest: tuple[Any, Any]) -> Any:
     return C_P * (theta * (fall - fall_at_rest) + (theta - theta_at_rest) * fall_at_rest)
 
 
+@part
+def _owned_facet(mesh: Connectivity, cell: int, side: int, count: int) -> int:
+    """The index of a side among the `count` owned facets, if `cell` is behind it; else a negative number.
+
+    Taking the facets cell by cell, a kernel reads each column while it is in cache.
+    """
+    facet = mesh.facets[cell, side]
+    return np.int64(facet) - (len(mesh.facet_cells) - count) if mesh.facet_cells[facet, 0] == cell else -1
+
+
 @kernel
 def _add_forcing(
     mesh: Connectivity,
@@ -52,72 +62,77 @@ def _add_forcing(
     air: PressureForce,
     duration: float,
     known: Faces,
-    out: Faces,
-) -> None:
-    first_owned = len(mesh.facet_cells) - len(out.sides)
-    for facet in range(len(out.sides)):
-        behind, ahead = mesh.facet_cells[first_owned + facet, 0], mesh.facet_cells[first_owned + facet, 1]
-        for k in layers(out.sides.shape[-1]):
-            theta, fall = _across_side(air, behind, ahead, k)
-            if len(at_rest.exner) > 1:  # On level ground, gravity has no part in the sides.
-                force = _with_gravity((theta, fall), _across_side(at_rest, behind, ahead, k))
-            else:
-                force = C_P * theta * fall
-            out.sides[facet, k] = known.sides[facet, k] + duration * force
-    for cell in range(len(out.levels)):
-        for k in layers(out.levels.shape[-1]):
-            force = _with_gravity(_across_level(air, cell, k), _across_level(at_rest, cell, k))
-            out.levels[cell, k] = inside[k] * (known.levels[cell, k] + duration * force)
-
-
-@kernel
-def _add_pressure_force(
-    mesh: Connectivity,
-    inside: np.ndarray,
-    force: PressureForce,
-    duration: float,
-    known: Faces,
     scale: Scale,
     out: Faces,
 ) -> None:
-    first_owned = len(mesh.facet_cells) - len(out.sides)
-    for facet in range(len(out.sides)):
-        behind, ahead = mesh.facet_cells[first_owned + facet, 0], mesh.facet_cells[first_owned + facet, 1]
-        for k in layers(out.sides.shape[-1]):
-            total = known.sides[facet, k]
-            if len(force.exner) > 1:  # or else it is the same in all columns
-                theta, fall = _across_side(force, behind, ahead, k)
-                total += duration * C_P * theta * fall
-            out.sides[facet, k] = scale.facets[facet] * scale.layers[k] * total
-    for cell in range(len(out.levels)):
+    for cell in range(len(mesh.facets)):
+        for side in range(2 * len(mesh.axes)):
+            facet = _owned_facet(mesh, cell, side, len(out.sides))
+            if facet < 0:
+                continue
+            for k in layers(out.sides.shape[-1]):
+                theta, fall = _across_side(air, cell, mesh.neighbours[cell, side], k)
+                if len(at_rest.exner) > 1:  # On level ground, gravity has no part in the sides.
+                    force = _with_gravity((theta, fall), _across_side(at_rest, cell, mesh.neighbours[cell, side], k))
+                else:
+                    force = C_P * theta * fall
+                out.sides[facet, k] = scale.facets[facet] * scale.layers[k] * (known.sides[facet, k] + duration * force)
+        if cell >= len(out.levels):
+            continue
         for k in layers(out.levels.shape[-1]):
-            theta, fall = _across_level(force, cell, k)
-            total = known.levels[cell, k] + duration * C_P * theta * fall
+            force = _with_gravity(_across_level(air, cell, k), _across_level(at_rest, cell, k))
+            total = known.levels[cell, k] + duration * force
             out.levels[cell, k] = scale.cells[cell] * scale.levels[k] * inside[k] * total
 
 
-class Forces:
-    """Adds forces to a momentum, for air whose background has the force `at_rest`. Not collective.
+@kernel
+def _pressure_force(
+    mesh: Connectivity, inside: np.ndarray, force: PressureForce, duration: float, scale: Scale, keep: bool, out: Faces
+) -> None:
+    """out = scale × duration × force, plus what was there if `keep`."""
+    sides = 0 if keep and len(force.exner) == 1 else 2 * len(mesh.axes)  # One row of Π gives them no force.
+    for cell in range(len(mesh.facets)):
+        for side in range(sides):
+            facet = _owned_facet(mesh, cell, side, len(out.sides))
+            if facet < 0:
+                continue
+            for k in layers(out.sides.shape[-1]):
+                theta, fall = _across_side(force, cell, mesh.neighbours[cell, side], k)
+                change = duration * C_P * scale.facets[facet] * scale.layers[k] * theta * fall
+                out.sides[facet, k] = out.sides[facet, k] + change if keep else change
+        if cell >= len(out.levels):
+            continue
+        for k in layers(out.levels.shape[-1]):
+            theta, fall = _across_level(force, cell, k)
+            change = duration * C_P * scale.cells[cell] * scale.levels[k] * inside[k] * theta * fall
+            out.levels[cell, k] = out.levels[cell, k] + change if keep else change
 
-    `known` and `out` are two distinct flat arrays of owned values, and a `known` that is None is zero.
-    """
+
+class Forces:
+    """For air whose background has the force `at_rest`. Arrays are flat, distinct and owned. Not collective."""
 
     def __init__(self, mesh: Mesh, at_rest: PressureForce) -> None:
         self._mesh, self._at_rest = mesh, at_rest
         self._inside = np.pad(np.ones(mesh.layers - 1), 1)  # 0 on floor and lid
-        self._zero = Faces(np.zeros((1, mesh.layers)), np.zeros((1, mesh.layers + 1)))
+        self._zero = Faces.zeros(mesh)
 
-    def _faces(self, owned: np.ndarray | None) -> Faces:
-        return self._zero if owned is None else owned_faces(self._mesh, owned)
-
-    def add_forcing(self, known: np.ndarray | None, air: PressureForce, duration: float, out: np.ndarray) -> None:
-        """out = known + duration × F, with the θ and Π of `air`."""
-        tables = self._mesh.connectivity, self._inside
-        _add_forcing(*tables, self._at_rest, air, duration, self._faces(known), self._faces(out))
-
-    def add_pressure_force(
-        self, known: np.ndarray | None, force: PressureForce, duration: float, scale: Scale, out: np.ndarray
+    def add_forcing(
+        self, known: np.ndarray | None, air: PressureForce, duration: float, scale: Scale, out: np.ndarray
     ) -> None:
-        """out = scale × (known - duration × c_p θ ΔΠ), with no gravity: each linearised force has this form."""
-        tables = self._mesh.connectivity, self._inside
-        _add_pressure_force(*tables, force, duration, self._faces(known), scale, self._faces(out))
+        """out = scale × (known + duration × F), with the θ and Π of `air`. A `known` that is None is zero."""
+        mesh, given = self._mesh, self._zero if known is None else owned_faces(self._mesh, known)
+        _add_forcing(
+            mesh.connectivity, self._inside, self._at_rest, air, duration, given, scale, owned_faces(mesh, out)
+        )
+
+    def find_pressure_force(self, force: PressureForce, duration: float, scale: Scale, out: np.ndarray) -> None:
+        """out = -scale × duration × c_p θ ΔΠ, with no gravity: each linearised force has this form."""
+        _pressure_force(
+            self._mesh.connectivity, self._inside, force, duration, scale, False, owned_faces(self._mesh, out)
+        )
+
+    def add_pressure_force(self, force: PressureForce, duration: float, scale: Scale, out: np.ndarray) -> None:
+        """The same, added to `out`."""
+        _pressure_force(
+            self._mesh.connectivity, self._inside, force, duration, scale, True, owned_faces(self._mesh, out)
+        )

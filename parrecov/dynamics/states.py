@@ -80,9 +80,8 @@ class Scalars(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """χ_rhs, on the owned faces and columns."""
+    """χ_rhs, on the owned faces and columns. Its momentum is in the solver's `velocity_rows`."""
 
-    momentum: LocalArray
     scalars: Scalars | None  # None counts as zero
     outer: int
 
@@ -120,10 +119,6 @@ class Estimate:
             find_exner(self.rho.columns, self.theta.columns, self._exner)
             self._knows_exner = True
         return self._exner
-
-    def find_fluxes(self, out: LocalArray) -> None:
-        """out = v."""
-        np.add(self.start.fluxes.data, self.flux_change.data, out=out.data)
 
     def find_wind(self, alpha: float, out: LocalArray) -> None:
         """out = ū = vⁿ + α (v - vⁿ)."""

@@ -63,9 +63,11 @@ class _SharedCache(FunctionCache):
 
 
 def _type_of(value: Any, annotation: Any) -> Any:
-    """Arrays may have any strides, a number is what its annotation says, and a bool is a constant."""
+    """A number is what its annotation says, and a bool is a Switch. Only floats on several axes may have strides."""
     if isinstance(value, np.ndarray):
-        return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A")
+        has_strides = value.ndim > 1 and value.dtype.kind == "f"
+        assert has_strides or value.flags.c_contiguous, "a kernel needs this array in one piece"
+        return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A" if has_strides else "C")
     if hasattr(value, "_fields"):
         members = map(_type_of, value, type(value).__annotations__.values())
         return numba.types.BaseTuple.from_types(list(members), type(value))

@@ -67,6 +67,22 @@ def unmasked(typing: Any, span: Any) -> Any:
     return Span(span.lanes, is_masked=False)(span), lambda context, builder, signature, arguments: arguments[0]
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any) -> Any:
+    """Ask for a small contiguous `array` to be brought into the cache, and go on without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        start = builder.bitcast(view.data, ir.IntType(8).as_pointer())
+        prototype = ir.FunctionType(ir.VoidType(), [start.type, WORD, WORD, WORD])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        size = builder.mul(builder.extract_value(view.shape, 0), builder.extract_value(view.strides, 0))
+        with cgutils.for_range_slice(builder, INDEX(0), size, INDEX(64)) as (offset, _):
+            builder.call(function, [builder.gep(start, [offset]), WORD(0), WORD(2), WORD(1)])
+
+    return types.none(array), generate
+
+
 def _define_shift(operation: Any, instruction: str) -> None:
     def typer(span: Any, shift: Any) -> Any:
         return span if isinstance(span, Span) and isinstance(shift, types.Integer) else None
@@ -103,7 +119,7 @@ class _Access(NamedTuple):
 
 
 def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> _Access:
-    """The lanes that an index selects.""" 
+    """The lanes that an index selects."""
     array_type, index_type = signature.args[:2]
     array_value, index_value = arguments[:2]
     array, span = context.make_array(array_type)(context, builder, array_value), _span_of(index_type)

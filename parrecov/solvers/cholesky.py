@@ -102,14 +102,14 @@ def substitute(
     skipped, count = len(first_rows), last_rows.shape[-1]
     for i in range(len(x)):
         right_side, row = (first_rows, i) if i < skipped else (last_rows, i - skipped)
-        for lane in layers(count):
+        for lane in layers(count, x):
             k, total = unmasked(lane), scaling.before[i] * right_side[row, lane]
             for place in range(pattern.column_starts[i], pattern.column_starts[i + 1]):
                 entry = pattern.by_column[place]
                 total -= (upper[entry, 0] if is_shared else upper[entry, k]) * x[pattern.rows[entry], k]
             x[i, k] = total
     for i in range(len(x) - 1, first_needed - 1, -1):
-        for lane in layers(count):
+        for lane in layers(count, x):
             k = unmasked(lane)
             total = (pivots[i, 0] if is_shared else pivots[i, k]) * x[i, k]
             for entry in range(pattern.starts[i], pattern.starts[i + 1]):

@@ -89,7 +89,7 @@ def _begin(A: _Matrices, step: np.ndarray, b: np.ndarray, x: np.ndarray, earlier
 def _iterate(
     A: _Matrices, rows: np.ndarray, lanes: int, factors: np.ndarray, b: np.ndarray, x: np.ndarray, earlier: np.ndarray
 ) -> None:
-    """Overwrite the iterate before `x` with that after it. `factors` (2, lanes) weigh the last change and the residual."""
+    """Overwrite the iterate before `x` with that after it. `factors` weigh the last change and the residual."""
     for row in rows:
         for lane in layers(lanes, x):
             k = unmasked(lane)

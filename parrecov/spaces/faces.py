@@ -17,6 +17,11 @@ class Faces(NamedTuple):
     sides: np.ndarray  # (facets, layers)
     levels: np.ndarray  # (cells, layers + 1)
 
+    @staticmethod
+    def zeros(mesh: Mesh) -> "Faces":
+        """With one row each, which serves a kernel for all."""
+        return Faces(np.zeros((1, mesh.layers)), np.zeros((1, mesh.layers + 1)))
+
 
 def owned_faces(mesh: Mesh, owned: np.ndarray) -> Faces:
     """Views of a flat array of owned values."""

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ..kernels.kernel import kernel
 from ..kernels.spans import layers
+from ..kernels.sparse import SparseRows, row_sum
 from ..mesh.geometry import Geometry, contract
 from ..mesh.mesh import Mesh, once_per_mesh
 from .faces import Faces, by_facet, owned_faces, wall_indices
@@ -47,11 +48,9 @@ def lumped_mass(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 class MassTables(NamedTuple):
-    """The owned rows of `side_mass_matrix` as CSR, and the bands of `column_mass`."""
+    """The owned rows of `side_mass_matrix`, and the bands of `column_mass`."""
 
-    starts: np.ndarray
-    facets: np.ndarray
-    weights: np.ndarray
+    sides: SparseRows
     below: np.ndarray
     diagonal: np.ndarray
     above: np.ndarray
@@ -65,22 +64,23 @@ def mass_tables(mesh: Mesh, closed: bool) -> MassTables:
         matrix = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, 1.0)) @ matrix
         bands[:, [0, -1]] = 0
     rows = sparse.csr_matrix(matrix)[mesh.facets.owned]
-    return MassTables(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data, *bands)
+    return MassTables(SparseRows.of(rows), *bands)
 
 
 @kernel
-def _multiply(mass: MassTables, geometry: Geometry, drag: np.ndarray, v: Faces, out: Faces) -> None:
+def _add_product(
+    mass: MassTables, geometry: Geometry, drag: np.ndarray, sign: float, v: Faces, known: Faces, out: Faces
+) -> None:
     for facet in range(len(out.sides)):
         for k in layers(out.sides.shape[-1]):
-            total = 0.0
-            for entry in range(mass.starts[facet], mass.starts[facet + 1]):
-                total += mass.weights[entry] * v.sides[mass.facets[entry], k]
-            out.sides[facet, k] = total * geometry.per_metre[k]
+            out.sides[facet, k] = known.sides[facet, k] + sign * geometry.per_metre[k] * row_sum(
+                mass.sides, facet, v.sides, k
+            )
     for cell in range(len(out.levels)):
         for k in layers(out.levels.shape[-1]):
-            diagonal = mass.diagonal[k] + drag[cell, k] if len(drag) else mass.diagonal[k]
-            total = mass.below[k] * v.levels[cell, k - 1] + diagonal * v.levels[cell, k]
-            out.levels[cell, k] = (total + mass.above[k] * v.levels[cell, k + 1]) * (1 / geometry.area[cell])
+            total = mass.below[k] * v.levels[cell, k - 1] + (mass.diagonal[k] + drag[cell, k]) * v.levels[cell, k]
+            total += mass.above[k] * v.levels[cell, k + 1]
+            out.levels[cell, k] = known.levels[cell, k] + sign / geometry.area[cell] * total
 
 
 class Mass:
@@ -95,18 +95,33 @@ class Mass:
         self.is_sloping = closed and mesh.has_terrain  # The fluxes must then be turned into a velocity, and back.
         self._tables = mass_tables(mesh, closed and not self.is_sloping)
         self._result = LocalArray(mesh, "velocity")
-        self._owned_faces = owned_faces(mesh, self._result.owned)
+        self._owned_faces, self._zero = owned_faces(mesh, self._result.owned), Faces.zeros(mesh)
 
-    def times(self, v: LocalArray, drag: np.ndarray | None = None) -> np.ndarray:
-        """M v."""
-        velocity = Faces(v.faces.sides, upward_part(v)) if self.is_sloping else v.faces
-        drag = np.zeros((0, 0)) if drag is None else drag
-        _multiply(self._tables, self.mesh.geometry, drag, velocity, self._owned_faces)
+    def _add(self, known: Faces, sign: float, v: Faces, drag: np.ndarray | None) -> None:
+        drag = self._zero.levels if drag is None else drag
+        _add_product(self._tables, self.mesh.geometry, drag, sign, v, known, self._owned_faces)
+
+    def _as_flux_moments(self) -> np.ndarray:
         if self.is_sloping:
             make_flux_moments(self._result)
             self._result.data[wall_indices(self.mesh)] = 0
         return self._result.owned
 
+    def times(self, v: LocalArray, drag: np.ndarray | None = None) -> np.ndarray:
+        """M v."""
+        self._add(self._zero, 1.0, Faces(v.faces.sides, upward_part(v)) if self.is_sloping else v.faces, drag)
+        return self._as_flux_moments()
+
+    def drag_alone(self, v: LocalArray, drag: np.ndarray) -> np.ndarray:
+        """What `drag` adds to M v."""
+        sides, levels = self._result.faces
+        sides.fill(0.0)
+        np.multiply(upward_part(v), drag / self.mesh.geometry.area[:, None], out=levels)
+        return self._as_flux_moments()
+
     def subtracted_from(self, known: np.ndarray, v: LocalArray, drag: np.ndarray | None) -> np.ndarray:
         """known - M v."""
-        return np.subtract(known, self.times(v, drag), out=self._result.owned)
+        if self.is_sloping:
+            return np.subtract(known, self.times(v, drag), out=self._result.owned)
+        self._add(owned_faces(self.mesh, known), -1.0, v.faces, drag)
+        return self._result.owned

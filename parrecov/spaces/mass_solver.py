@@ -21,14 +21,19 @@ _OVERLAP_ON_GRIDS, _OVERLAP = 12, 4
 
 
 @once_per_mesh
-def _side_solver(mesh: Mesh, closed: bool) -> Schwarz:
+def _side_solver(mesh: Mesh, closed: bool, precision: Any) -> Schwarz:
     matrix = side_mass_matrix(mesh)
     if closed:  # A wall's row keeps only its diagonal.
         on_wall = by_facet(mesh, mesh.walls)
         inside = sparse.diags(np.where(on_wall, 0.0, 1.0))
         matrix = inside @ matrix @ inside + sparse.diags(np.where(on_wall, matrix.diagonal(), 0.0))
     solver = Schwarz(
-        mesh, mesh.facets, matrix, sparse.identity(len(mesh.facets)), _OVERLAP_ON_GRIDS if mesh.grid else _OVERLAP
+        mesh,
+        mesh.facets,
+        matrix,
+        sparse.identity(len(mesh.facets)),
+        _OVERLAP_ON_GRIDS if mesh.grid else _OVERLAP,
+        precision,
     )
     solver.factorise(np.zeros((1, 1)))
     return solver
@@ -37,10 +42,10 @@ def _side_solver(mesh: Mesh, closed: bool) -> Schwarz:
 class MassInverse:
     """Nearly the inverse of `mass` with its `rows` and `columns` scaled. It leaves out the slopes. Collective."""
 
-    def __init__(self, mass: Mass, rows: Scale, columns: Scale) -> None:
+    def __init__(self, mass: Mass, rows: Scale, columns: Scale, precision: Any) -> None:
         self._mesh = mesh = mass.mesh
         self._closed, self._rows, self._columns = mass.closed, rows, columns
-        self._sides = _side_solver(mesh, mass.closed)
+        self._sides = _side_solver(mesh, mass.closed, precision)
         layers = mesh.geometry.thickness / (rows.layers * columns.layers)
         self._scaling = Scaling(self._sides.extend(1 / rows.facets), 1 / columns.facets, layers)
         self._by_cell = mesh.geometry.area[: mesh.columns]
@@ -69,7 +74,7 @@ class MassInverse:
 class MassSolver:
     """A KSP for `mass`. It iterates only where the preconditioner is not direct. Collective."""
 
-    def __init__(self, mass: Mass, prefix: str, rtol: float) -> None:
+    def __init__(self, mass: Mass, prefix: str, rtol: float, precision: Any = np.float64) -> None:
         mesh, v = mass.mesh, LocalArray(mass.mesh, "velocity")
 
         def multiply(x: np.ndarray, out: np.ndarray) -> None:
@@ -79,7 +84,7 @@ class MassSolver:
 
         matrix = shell_matrix(mesh.comm, len(v.owned), len(v.owned), multiply)
         self.ksp = krylov_solver((matrix, matrix), prefix, rtol, {"ksp_type": "cg", "pc_type": "none"})
-        use_preconditioner(self.ksp, MassInverse(mass, Scale.ones(mesh), Scale.ones(mesh)))
+        use_preconditioner(self.ksp, MassInverse(mass, Scale.ones(mesh), Scale.ones(mesh), precision))
         zero_rows = owned_walls(mesh) if mass.closed else np.zeros(0, int)
         if not has_users_method(prefix) and is_direct(self.ksp, zero_rows):
             self.ksp.setType("preonly")

@@ -29,7 +29,7 @@ class Target(NamedTuple):
 
 @part
 def project(mesh: Connectivity, means: np.ndarray, cell: int, target: Target) -> None:
-    """Give `target` its sums for the column `cell`, from the `means` (rows, layers) that it needs, in `padded_zeros`."""
+    """Give `target` its sums for the column `cell`, from the `means` (rows, layers) in `padded_zeros`."""
     on_sides, weights, out = target
     corners, sides = 1 << len(mesh.axes), 2 * len(mesh.axes)
     if not on_sides:

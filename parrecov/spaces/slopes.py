@@ -71,10 +71,10 @@ def upward_part(fluxes: LocalArray) -> np.ndarray:
     return upward
 
 
-def find_velocity(fluxes: LocalArray, out: LocalArray) -> None:
-    """Set `out` to the velocity that has those `fluxes`, whose ghosts must be fresh."""
-    out.faces.sides[:] = fluxes.faces.sides
-    out.faces.levels[:] = upward_part(fluxes)
+def make_velocity(fluxes: LocalArray) -> None:
+    """Turn `fluxes`, whose ghosts must be fresh, into the velocity that has them."""
+    if fluxes.mesh.has_terrain:
+        fluxes.faces.levels[:] = upward_part(fluxes)
 
 
 def find_fluxes(velocity: LocalArray, out: LocalArray) -> None:

@@ -55,25 +55,37 @@ def _average_levels(average: SparseRows, q: np.ndarray, out: np.ndarray) -> None
 
 @kernel
 def _average_layers(
-    average: SparseRows, scales: np.ndarray, below: np.ndarray, q: np.ndarray, column: np.ndarray, out: np.ndarray
+    average: SparseRows,
+    own: SparseRows,
+    scales: np.ndarray,
+    below: np.ndarray,
+    q: np.ndarray,
+    column: np.ndarray,
+    ends: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Each layer of q counts `scales` times. At a level, the layer `below` has that weight."""
+    """Each layer of q counts `scales` times. At a level, the layer `below` has that weight.
+
+    `ends` (vertices, floor or lid, 2) gets the value one level in, and the extrapolation from there plus `own`'s term.
+    """
+    count = len(scales)
     for vertex in range(len(out)):
-        for k in layers(len(scales)):
+        for k in layers(count):
             column[unmasked(k)] = scales[k] * row_sum(average, vertex, q, k)
-        for k in layers(len(below)):
+        for end in range(2):
+            layer, level = (count - 1, count - 1) if end else (0, 1)
+            inner = column[level] + below[level] * (column[level - 1] - column[level])
+            ends[vertex, end, 0] = inner
+            ends[vertex, end, 1] = 2 * column[layer] - inner + scales[layer] * row_sum(own, vertex, q, layer)
+        for k in layers(count + 1):
             above = column[unmasked(k)]
             out[vertex, unmasked(k)] = above + below[k] * (column[unmasked(k) - 1] - above)
 
 
 @kernel
-def _mend_floor_and_lid(ends: _Ends, scales: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:
-    """Replace the averages in `out` there by linear extrapolation, plus the terms `ends`."""
-    count = len(scales)
+def _mend(rule: SparseRows, end: np.ndarray, level: int, out: np.ndarray) -> None:
     for vertex in range(len(out)):
-        for rule, level, inner, layer in ((ends.floor, 0, 1, 0), (ends.lid, count, count - 1, count - 1)):
-            terms = row_sum(rule, vertex, out, inner) + scales[layer] * row_sum(ends.own, vertex, q, layer)
-            out[vertex, level] = 2 * out[vertex, level] - out[vertex, inner] + terms
+        out[vertex, level] = end[vertex, 1] + row_sum(rule, vertex, end, 0)
 
 
 def _at_corners(values: np.ndarray, points: np.ndarray, count: int) -> sparse.csr_matrix:
@@ -117,7 +129,7 @@ class Recovery:
     def __init__(self, field: LocalArray, wall_recovery: bool, precision: Any = np.float64) -> None:
         self._mesh = mesh = field.mesh
         self._wall_recovery = wall_recovery
-        self._column = padded_zeros((mesh.layers + 1,))
+        self._column, self._ends = padded_zeros((mesh.layers + 1,)), np.zeros((len(mesh.vertices), 2, 2))
 
         def room(components: int) -> np.ndarray:
             return padded_zeros((len(mesh.vertices), components, mesh.layers + 1), precision)
@@ -141,6 +153,7 @@ class Recovery:
                 _average_levels(average, source.q, out)
                 continue
             scales = np.ones(mesh.layers) if component == "scalar" else mesh.geometry.per_metre
-            _average_layers(average, scales, mesh.share_below, source.q, self._column, out)
+            _average_layers(average, ends.own, scales, mesh.share_below, source.q, self._column, self._ends, out)
             if self._wall_recovery and mesh.layers > 1:
-                _mend_floor_and_lid(ends, scales, source.q, out)
+                _mend(ends.floor, self._ends[:, 0], 0, out)
+                _mend(ends.lid, self._ends[:, 1], mesh.layers, out)

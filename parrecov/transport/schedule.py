@@ -13,7 +13,7 @@ from ..mesh.halos import Ties, tie_ghosts
 from ..mesh.mesh import Mesh, once_per_mesh
 
 LIFT = 0  # The kind of the first task in a column. The kinds from 1 on are the stages.
-_FRONT = 1000  # cells across the front, so that it fits in half a megabyte
+_FRONT = 6000  # cells across the front, so that it fits in a few megabytes
 _BATCH = 12  # Columns that take a stage in a row find their neighbours in the first cache.
 
 

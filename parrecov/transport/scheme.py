@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernels.arrays import padded_zeros
 from ..kernels.kernel import kernel, part
-from ..kernels.spans import layers, unmasked
+from ..kernels.spans import layers, prefetch, unmasked
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.halos import Halo, begin_exchange, end_exchange
@@ -76,6 +76,7 @@ def _sweep(
     for task in range(len(tasks)):
         kind, cell = tasks[task, 0], tasks[task, 1]
         if kind == LIFT:
+            prefetch(motion.inflows[cell])
             lift(mesh, geometry, work.source, cell, pool[slots[LIFT, cell]])
         elif kind < stages:
             stage = Stage(0.0, 1 / (stages + 1 - kind), slots[LIFT, cell], slots[kind - 1], slots[kind, cell])

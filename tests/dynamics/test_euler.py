@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 import parrecov as pr
 from parrecov.air.thermodynamics import find_exner
 from parrecov.dynamics.momentum import PressureForce
+from parrecov.spaces.faces import Scale
 
 SIZES = 6000.0, 2100.0, 6, 3
 
@@ -29,7 +30,9 @@ def test_forcing_is_the_papers_weak_form(walls):
     force = pr.Field(model.mesh, "velocity")
     pressure = np.empty_like(model.rho.columns)
     find_exner(model.rho.columns, model.theta.columns, pressure)
-    model._equations._forces.add_forcing(None, PressureForce(model.theta.columns, pressure), 1.0, force.owned)
+    model._equations._forces.add_forcing(
+        None, PressureForce(model.theta.columns, pressure), 1.0, Scale.ones(model.mesh), force.owned
+    )
     expected = DenseSlice(*SIZES, walls).forcing(gather(model.rho), gather(model.theta))
     np.testing.assert_allclose(gather(force), expected, atol=1e-9)
     assert np.abs(expected).max() > 100
