@@ -41,7 +41,7 @@ class Advection:
         self._scheme = RecoveredScheme(members, settings.precision)
         self.advected = Advected.zeros(mesh)
         self._change = Advected.zeros(mesh)  # by one sweep of the scheme
-        self._projections = [Projection(array.space, "A", array.data) for array in self._change]
+        self._projections = [Projection(array.space, "A", array.data, settings.precision) for array in self._change]
         self._fluxes = LocalArray(mesh, "velocity")
 
     def advect(

@@ -212,12 +212,12 @@ class DryEuler:
             air = self._air(chi_new.theta, chi_new.exner(), chi_p.water)
             self._forces.add_forcing(unforced, air, duration, self.solver.row_scale, self.solver.velocity_rows)
             if inner > 0:
-                return Residual(None, chi_p.outer)
+                return Residual(None, chi_p.outer, inner)
             _, *predicted = chi_p.advected
             for aim, estimate, out in zip(predicted, (chi_new.rho, chi_new.theta), self._scalar_residuals, strict=True):
                 np.subtract(aim.owned, estimate.owned, out=out.owned)
                 out.columns[self._mesh.columns :] = 0
-            return Residual(self._scalar_residuals, chi_p.outer)
+            return Residual(self._scalar_residuals, chi_p.outer, inner)
 
     def solve(self, chi_rhs: Residual) -> Increment:
         """Δχ = S⁻¹ χ_rhs."""
@@ -237,8 +237,6 @@ class DryEuler:
         self._state.rho.data[:] = chi_new.rho.data
         self._state.theta.data[:] = chi_new.theta.data
         if self._tracers.flux:
-            with timers("tracers"):
-                # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was used.
-                np.subtract(self._final_wind.data, u_bar.data, out=self._wind_change.data)
-                add_centred_crossings(self._reference.rho, self._wind_change, dt, self._tracers.flux)
-            self._tracers.move()
+            # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was used.
+            np.subtract(self._final_wind.data, u_bar.data, out=self._wind_change.data)
+            self._tracers.move(lambda flux: add_centred_crossings(self._reference.rho, self._wind_change, dt, flux))

@@ -53,7 +53,7 @@ class LinearSolver:
 
     def __init__(self, reference: Reference, forces: Forces, mass: Mass, settings: Settings) -> None:
         self._mesh, self._rtol = reference.mesh, settings.solver_rtol
-        self._has_later_outer = settings.outer > 1
+        self._has_later_outer, self._last_inner = settings.outer > 1, settings.inner - 1
         self._blocks = blocks = Blocks(reference, forces, mass)
         self._rows = np.zeros(blocks.faces + blocks.cells)  # of the right side
         self.velocity_rows, self.row_scale = self._rows[: blocks.faces], blocks.row_scale
@@ -82,7 +82,7 @@ class LinearSolver:
         if self.ksp is None:
             self._make_ksp()
         if not has_users_method("si_"):
-            self._refine_modes(self._rtol, is_alone=True)
+            self._refine_modes(0.1 * self._rtol, self._rtol, is_alone=True)
             is_enough = self._mesh.is_uniform and is_direct(self.ksp, owned_walls(self._mesh))
             self.ksp.setType("preonly" if is_enough else "fgmres")
             self.ksp.setGMRESRestart(_RESTART)
@@ -120,12 +120,16 @@ class LinearSolver:
         self._rtol, self._least_atol = self.ksp.rtol, self.ksp.atol  # which the user's options may have changed
         self._solution, self._right_side = whole.createVecRight(), PETSc.Vec().createWithArray(self._rows, comm=comm)
 
-    def _refine_modes(self, tolerance: float, *, is_alone: bool) -> None:
-        """For a solve to that `tolerance`, by the preconditioner alone or within a Krylov iteration."""
+    def _refine_modes(self, tolerance: float, next_tolerance: float, *, is_alone: bool) -> None:
+        """For a solve by the preconditioner alone, or within a Krylov iteration.
+
+        What the pressure misses comes back in the next residual as a force, times the acoustic Courant number.
+        That should not call for another solve, as it would above `next_tolerance`.
+        """
         if not (self._modes and self._allows_refinement):
             return
-        if is_alone:  # What the pressure misses comes back as a force in the next residual, and larger by this factor.
-            self._modes.tolerance = Tolerance(0.5 * tolerance / (1 + self._modes.acoustic_courant), 0.0)
+        if is_alone:
+            self._modes.tolerance = Tolerance(min(tolerance, next_tolerance / (1 + self._modes.acoustic_courant)), 0.0)
         else:
             self._modes.tolerance = Tolerance(0.0, _EXACT_SHARE if self._mesh.is_uniform else _ROUGH_SHARE)
 
@@ -157,7 +161,8 @@ class LinearSolver:
         if size <= worth_solving:
             return Increment(None, residual.scalars)
         self.ksp.setTolerances(atol=tolerance)
-        self._refine_modes(tolerance, is_alone=self.ksp.getType() == "preonly")
+        next_tolerance = math.inf if residual.inner == self._last_inner else worth_solving
+        self._refine_modes(tolerance, next_tolerance, is_alone=self.ksp.getType() == "preonly")
         self.iterations += solve(self.ksp, self._right_side, self._solution) + self.ksp.getInitialGuessKnoll()
         with self._solution as solution:
             fluxes = self._blocks.fluxes(solution[: self._blocks.faces])

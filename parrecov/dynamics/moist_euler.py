@@ -71,7 +71,7 @@ class _MoistWaveTerms(WaveTerms):
 
 
 class MoistEuler(DryEuler):
-    """The `Equations` with `water`, whose vapour and cloud are the first two `tracers` in θ's space.
+    """The `Equations` with `water`, whose vapour and cloud are among the `tracers`.
 
     Water condenses only after the step, in a process. But rising cloud must not feel the dry stratification
     meanwhile, so each transport also estimates the latent heating, adds it to θ, and leaves it in
@@ -89,6 +89,7 @@ class MoistEuler(DryEuler):
     ) -> None:
         self._water = water
         super().__init__(state, tracers, background, sponge, settings)
+        tracers.early = [water.vapour, water.cloud]
         self._start_water, self._advected_water, self._heated = (LocalArray(self._mesh, "theta") for _ in range(3))
         self._node_pressure = np.zeros_like(state.theta.owned_columns)  # in Pa, at the start
 
@@ -111,7 +112,7 @@ class MoistEuler(DryEuler):
         """The heating is for the pressure at the step's start: if it followed the iteration's, sound would grow."""
         chi_p = super().transport(chi_star, u_bar, dt, outer)
         momentum, rho, theta = chi_p.advected
-        air = MoistAir(theta.columns, *self._tracers.preview(["vapour", "cloud"], rho))
+        air = MoistAir(theta.columns, *self._tracers.move_early(rho, is_rough=outer < self._settings.outer - 1))
         results = self._heated.columns, self._water.anticipated_heating, self._advected_water.columns
         _anticipate(air, self._node_exner, self._node_pressure, *results)
         refresh(self._advected_water, near=True)

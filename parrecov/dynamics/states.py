@@ -83,7 +83,8 @@ class Residual(NamedTuple):
     """χ_rhs, on the owned faces and columns. Its momentum is in the solver's `velocity_rows`."""
 
     scalars: Scalars | None  # None counts as zero
-    outer: int
+    outer: int  # the iterations that it is from, counted from 0
+    inner: int
 
 
 class Increment(NamedTuple):

@@ -1,10 +1,11 @@
 """The projections P_A and P_B from V1 to V0."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.arrays import padded_zeros
+from ..kernels.constants import unrolled
 from ..kernels.kernel import kernel, part
 from ..kernels.spans import layers, unmasked
 from ..mesh.connectivity import Connectivity, on_side
@@ -33,17 +34,17 @@ def project(mesh: Connectivity, means: np.ndarray, cell: int, target: Target) ->
     on_sides, weights, out = target
     corners, sides = 1 << len(mesh.axes), 2 * len(mesh.axes)
     if not on_sides:
-        for layer in layers(out.shape[-1]):
+        for layer in layers(out.shape[-1], means):
             k = unmasked(layer)
-            from_below = weights[0, layer] * means[0, k - 1] + weights[1, layer] * means[1, k - 1]
-            out[cell, layer] = from_below + (weights[2, layer] * means[0, k] + weights[3, layer] * means[1, k])
+            from_below = weights[0, k] * means[0, k - 1] + weights[1, k] * means[1, k - 1]
+            out[cell, layer] = from_below + (weights[2, k] * means[0, k] + weights[3, k] * means[1, k])
         return
     for side in range(sides):
         row, facet = weights[cell * sides + side], mesh.facets[cell, side]
         if row[0] or row[corners - 1] or row[1] or row[corners - 2]:  # On rectangles, half of them are zero.
-            for layer in layers(out.shape[-1]):
+            for layer in layers(out.shape[-1], means):
                 total = out[facet, layer]
-                for corner in range(corners):
+                for corner in unrolled(corners):
                     total += row[corner] * means[corner, unmasked(layer)]
                 out[facet, layer] = total
 
@@ -87,18 +88,17 @@ def _side_weights(mesh: Mesh, variant: str) -> np.ndarray:
 
 
 @once_per_mesh
-def _weights(mesh: Mesh, space: str, variant: str) -> list[tuple[int, np.ndarray]]:
+def _weights(mesh: Mesh, space: str, variant: str, precision: Any) -> list[tuple[int, np.ndarray]]:
     """`on_sides` and `weights` of each component's Target."""
     if space == "dg1":
         return []
-    if space == "rho":
-        own_layer_only = np.outer([0, 0, 0.5, 0.5], np.ones(mesh.layers + 1))
-        return [(0, own_layer_only)]
-    vertical = 0, _level_weights(mesh, variant)
-    if space == "theta":
+    by_level = padded_zeros((4, mesh.layers + 1), precision)
+    by_level[:, : mesh.layers + 1] = [[0], [0], [0.5], [0.5]] if space == "rho" else _level_weights(mesh, variant)
+    vertical = 0, by_level
+    if space != "velocity":
         return [vertical]
     sides = _side_weights(mesh, variant)
-    horizontal = [(1, sides[:, :, axis].reshape(-1, mesh.corners).copy()) for axis in range(mesh.dimension)]
+    horizontal = [(1, sides[:, :, axis].reshape(-1, mesh.corners).astype(precision)) for axis in range(mesh.dimension)]
     return [*horizontal, vertical]
 
 
@@ -118,10 +118,10 @@ class Projection:
     """A projection into the owned part of the local array `out`. Collective.
 
     Variant "A" is the L2 projection. "B" takes the values at V0's nodes, and averages them between cells.
-    It is `begin`, then `project` of each owned column into `targets`, and then `finish`.
+    It is `begin`, then `project` of each owned column into `targets`, in that `precision`, and then `finish`.
     """
 
-    def __init__(self, space: Space, variant: str, out: np.ndarray) -> None:
+    def __init__(self, space: Space, variant: str, out: np.ndarray, precision: Any = np.float64) -> None:
         self._space = space
         self._variant = variant
         self._out = out
@@ -132,7 +132,7 @@ class Projection:
             (self._in_columns,) = blocks
         self.targets = [
             Target(on_sides, weights, self._on_sides if on_sides else self._in_columns)
-            for on_sides, weights in _weights(space.mesh, space.name, variant)
+            for on_sides, weights in _weights(space.mesh, space.name, variant, precision)
         ]
 
     def begin(self) -> None:

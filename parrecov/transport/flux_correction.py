@@ -5,28 +5,20 @@ keeps each cell within the range of its neighbours. What leaves one cell enters 
 Only differences of q are moved, so a constant stays. A cell's faces are its sides, its bottom and its top.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.constants import unrolled
-from ..kernels.kernel import kernel
-from ..kernels.lanes import larger, scratch, smaller
+from ..kernels.kernel import kernel, part
+from ..kernels.lanes import larger, scratch, smaller, where_positive
 from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
+from .flows import Flow
 from .stencils import Stencils
 
 # These keep rounding errors from carrying q past a bound, such as below zero.
 _SAFETY, _TINY = 1 - 1e-14, 1e-100
-
-
-class Flow(NamedTuple):
-    """What all tracers of one space share, in kg, for the owned columns."""
-
-    outward: np.ndarray  # (columns, sides, rows)
-    upward: np.ndarray  # (columns, rows + 1)
-    before: np.ndarray  # (columns, rows): one over the mass at the start of the step
-    after: np.ndarray  # and at its end
 
 
 class Rows(NamedTuple):
@@ -37,8 +29,11 @@ class Rows(NamedTuple):
 
 
 @kernel
-def survey(stencil: Stencils, around: Stencils, q: np.ndarray, out: np.ndarray) -> None:
-    """out[vertex, tracer] holds the recovered value, and the least and greatest of the cells there."""
+def survey(stencil: Stencils, around: Stencils, rows: Rows, q: np.ndarray, ranges: np.ndarray, out: np.ndarray) -> None:
+    """out[vertex, tracer] holds the recovered value, and the least and greatest of the cells there, below and above.
+
+    `ranges` (least or greatest, rows) is room for those of one vertex in each row.
+    """
     for vertex in range(len(out)):
         for tracer in range(q.shape[1]):
             for k in layers(q.shape[-1]):
@@ -49,7 +44,33 @@ def survey(stencil: Stencils, around: Stencils, q: np.ndarray, out: np.ndarray) 
                 for entry in range(around.starts[vertex], around.starts[vertex + 1]):
                     other = q[around.cells[entry], tracer, k]
                     least, greatest = smaller(least, other), larger(greatest, other)
-                out[vertex, tracer, 0, k], out[vertex, tracer, 1, k], out[vertex, tracer, 2, k] = value, least, greatest
+                out[vertex, tracer, 0, k], ranges[0, k], ranges[1, k] = value, least, greatest
+            for k in layers(q.shape[-1]):
+                least, greatest = ranges[0, k], ranges[1, k]
+                for end in unrolled(2):
+                    inside, j = rows.inside[end, k], k + (2 * end - 1)
+                    least = where_positive(inside, smaller(least, ranges[0, j]), least)
+                    greatest = where_positive(inside, larger(greatest, ranges[1, j]), greatest)
+                out[vertex, tracer, 1, k], out[vertex, tracer, 2, k] = least, greatest
+
+
+@part
+def _upwind_step(mesh: Connectivity, flow: Flow, q: np.ndarray, cell: int, tracer: int, k: Any) -> Any:
+    own = q[cell, tracer, k]
+    change = larger(flow.upward[cell, k], 0.0) * (q[cell, tracer, k - 1] - own)
+    change -= smaller(flow.upward[cell, k + 1], 0.0) * (q[cell, tracer, k + 1] - own)
+    for side in unrolled(2 * len(mesh.axes)):
+        change -= smaller(flow.outward[cell, side, k], 0.0) * (q[mesh.neighbours[cell, side], tracer, k] - own)
+    return own + change * flow.after[cell, k]
+
+
+@kernel
+def find_monotone(mesh: Connectivity, flow: Flow, q: np.ndarray, out: np.ndarray) -> None:
+    """The upwind step alone, which is of first order."""
+    for cell in range(len(flow.after)):
+        for tracer in range(q.shape[1]):
+            for k in layers(q.shape[-1]):
+                out[cell, tracer, k] = _upwind_step(mesh, flow, q, cell, tracer, k)
 
 
 @kernel
@@ -88,7 +109,6 @@ def find_excess(
 @kernel
 def find_room(
     mesh: Connectivity,
-    rows: Rows,
     flow: Flow,
     q: np.ndarray,
     vertices: np.ndarray,
@@ -102,30 +122,21 @@ def find_room(
         for tracer in range(q.shape[1]):
             for k in layers(q.shape[-1]):
                 own = q[cell, tracer, k]
-                change = larger(flow.upward[cell, k], 0.0) * (q[cell, tracer, k - 1] - own)
-                change -= smaller(flow.upward[cell, k + 1], 0.0) * (q[cell, tracer, k + 1] - own)
                 down = excess[cell, tracer, sides, k] - excess[cell, tracer, sides + 1, k - 1]
                 up = excess[cell, tracer, sides + 1, k] - excess[cell, tracer, sides, k + 1]
                 gain, loss = -smaller(down, 0.0) - smaller(up, 0.0), larger(down, 0.0) + larger(up, 0.0)
                 for side in unrolled(sides):
                     neighbour = mesh.neighbours[cell, side]
-                    change -= smaller(flow.outward[cell, side, k], 0.0) * (q[neighbour, tracer, k] - own)
                     leaving = excess[cell, tracer, side, k] - excess[neighbour, tracer, mesh.far_sides[cell, side], k]
                     gain, loss = gain - smaller(leaving, 0.0), loss + larger(leaving, 0.0)
 
                 least, greatest = own, own
-                for shift in range(-1, 2):
-                    low, high = np.inf, -np.inf
-                    for corner in unrolled(1 << len(mesh.axes)):
-                        low = smaller(low, vertices[mesh.vertices[cell, corner], tracer, 1, k + shift])
-                        high = larger(high, vertices[mesh.vertices[cell, corner], tracer, 2, k + shift])
-                    if shift:  # Beyond floor and lid, the cell's own value stands in.
-                        inside = rows.inside[(shift + 1) >> 1, k]
-                        low, high = inside * low + (1 - inside) * own, inside * high + (1 - inside) * own
-                    least, greatest = smaller(least, low), larger(greatest, high)
+                for corner in unrolled(1 << len(mesh.axes)):
+                    least = smaller(least, vertices[mesh.vertices[cell, corner], tracer, 1, k])
+                    greatest = larger(greatest, vertices[mesh.vertices[cell, corner], tracer, 2, k])
 
                 after = flow.after[cell, k]
-                monotone[cell, tracer, k] = moved = own + change * after
+                monotone[cell, tracer, k] = moved = _upwind_step(mesh, flow, q, cell, tracer, k)
                 above, below = larger(greatest - moved - _TINY, 0.0), larger(moved - least - _TINY, 0.0)
                 room[cell, tracer, 0, k] = smaller(_SAFETY * above / (gain * after + _TINY), 1.0)
                 room[cell, tracer, 1, k] = smaller(_SAFETY * below / (loss * after + _TINY), 1.0)

@@ -1,34 +1,26 @@
-"""Mixing ratios, moved by the mass fluxes that moved the density: conservative, consistent and bounded.
+"""Mixing ratios, moved by the mass fluxes that moved the density: conservative, consistent and bounded."""
 
-In θ's space a node stands for half of the layer on either side of it. That shifted cell takes half of their
-masses and fluxes, so continuity holds for it too (Bendall, Wood, Thuburn and Cotter, 2023).
-"""
-
-import itertools
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from ..mesh.halos import exchange
 from ..mesh.mesh import Mesh
-from ..runtime.errors import RunError, require_choice
+from ..runtime.errors import require_choice
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
-from ..runtime.ranges import greatest, ranges
+from ..runtime.ranges import ranges
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..spaces.field import Field, volume_weights
 from ..spaces.levels import shifted
 from ..spaces.local import LocalArray
 from ..spaces.space import function_space
-from .flux_correction import Flow, Rows, correct, find_excess, find_room, survey
+from .flows import Flow, Flows
+from .flux_correction import Rows, correct, find_excess, find_monotone, find_room, survey
 from .mass_flux import Crossings
 from .stencils import stencils
-
-_MOST_OUTFLOW = 0.99  # of a cell's mass in one subcycle, so that the upwind step is monotone
-_MOST_SUBCYCLES = 1000
 
 
 def _rows(mesh: Mesh, space: str) -> Rows:
@@ -46,12 +38,12 @@ def _rows(mesh: Mesh, space: str) -> Rows:
 
 
 class _Bundle:
-    """The tracers of one space, packed so that they share each sweep and each message."""
+    """Tracers of one space, packed so that they share each sweep and each message. Collective."""
 
     def __init__(self, fields: list[Field]) -> None:
         self.fields = fields
         self._mesh = mesh = fields[0].mesh
-        space = fields[0].space.name
+        self.space = space = fields[0].space.name
         self._rows = _rows(mesh, space)
         cells = len(mesh.cells)
         count = len(fields)
@@ -62,40 +54,58 @@ class _Bundle:
         self._excess = np.zeros((cells, count, faces, rows))
         self._room = np.zeros((cells, count, 2, rows))  # for gains, and for losses
         self._vertices = np.zeros((len(mesh.vertices), count, 3, rows))  # recovered, least and greatest
-        self._monotone = np.zeros((mesh.columns, count, rows))
+        self._monotone, self._ranges = np.zeros((cells, count, rows)), np.zeros((2, rows))
         self._q_space = function_space(mesh, f"packed_{space}", count)
         self._excess_space = function_space(mesh, f"packed_{space}", count * faces)
         self._room_space = function_space(mesh, f"packed_{space}", count * 2)
 
-    def moved(self, flows: Iterable[Flow], count: int) -> list[np.ndarray]:
-        """The first `count` tracers after `flows`, on the owned columns, until the next call. Collective."""
-        mesh, tables = self._mesh, self._mesh.connectivity
-        q = self._q[:, :count]
-        vertices = self._vertices[:, :count]
-        for index, field in enumerate(self.fields[:count]):
-            q[:, index] = field.columns
+    def load(self) -> None:
+        for index, field in enumerate(self.fields):
+            self._q[:, index] = field.columns
+
+    @property
+    def values(self) -> list[np.ndarray]:
+        """Of each tracer, on the owned columns."""
+        return list(self._q[: self._mesh.columns].swapaxes(0, 1))
+
+    def store(self) -> None:
+        for field, values in zip(self.fields, self.values, strict=True):
+            field.owned_columns[:] = values
+
+    def move(self, flows: Iterable[Flow]) -> None:
+        mesh, tables, q, vertices = self._mesh, self._mesh.connectivity, self._q, self._vertices
         for flow in flows:
-            exchange([(self._q_space.halo, self._q)])
-            survey(stencils(mesh, True), stencils(mesh, False), q, vertices)
+            exchange([(self._q_space.halo, q)])
+            survey(stencils(mesh, True), stencils(mesh, False), self._rows, q, self._ranges, vertices)
             find_excess(tables, mesh.geometry.mean, self._rows, flow, q, vertices, self._excess)
             exchange([(self._excess_space.near_halo, self._excess)])
-            find_room(tables, self._rows, flow, q, vertices, self._excess, self._monotone, self._room)
+            find_room(tables, flow, q, vertices, self._excess, self._monotone[: mesh.columns], self._room)
             exchange([(self._room_space.near_halo, self._room)])
-            correct(tables, flow, self._excess, self._monotone, self._room, q)
-        return list(q[: mesh.columns].swapaxes(0, 1))
+            correct(tables, flow, self._excess, self._monotone[: mesh.columns], self._room, q)
+
+    def move_roughly(self, flows: Iterable[Flow]) -> None:
+        """At first order, for a fifth of the cost. That too keeps mass and range."""
+        for flow in flows:
+            exchange([(self._q_space.near_halo, self._q)])
+            find_monotone(self._mesh.connectivity, flow, self._q, self._monotone)
+            self._q, self._monotone = self._monotone, self._q
 
 
 class Tracers:
     """Named mixing ratios that the density `rho` carries. Every method is collective.
 
-    A step is `begin`, then adding to `flux` all that changes `rho`, and then `move`.
+    A step is `begin`, then setting `flux` to all that changes `rho`, and then `move`.
+    Tracers that act on the flow are listed as `early`, and take most of their move before that, in `move_early`.
     """
 
     def __init__(self, rho: Field) -> None:
         self.fields: dict[str, Field] = {}
         self._rho = rho
         self._mesh = rho.mesh
-        self._bundles: dict[str, _Bundle] = {}
+        self.early: list[Field] = []  # all in one space
+        self._early_bundle: _Bundle | None = None
+        self._bundles: list[_Bundle] | None = None  # of the others
+        self._flows = Flows(self._mesh)
         self.flux: Crossings | None = None  # None while there are no tracers
 
     def add(self, name: str, function: Any, space: str, taken: Iterable[str]) -> Field:
@@ -111,77 +121,60 @@ class Tracers:
                 outward=np.zeros((mesh.columns, 2 * mesh.dimension, mesh.layers)),
                 upward=np.zeros((mesh.columns, mesh.layers + 1)),
             )
-        self._bundles.clear()
+        self._bundles = None
         return field
-
-    def _masses(self, rho: LocalArray) -> np.ndarray:
-        """Of the owned cells, in kg; shape (columns, layers)."""
-        return rho.owned_columns * volume_weights(self._mesh, "rho")
 
     def begin(self) -> None:
         """Note the density at the start of a step."""
-        if self.flux:
-            self._before = self._masses(self._rho)
-            self.flux.clear()
-            if not self._bundles:
-                for space in sorted({field.space.name for field in self.fields.values()}):
-                    self._bundles[space] = _Bundle([f for f in self.fields.values() if f.space.name == space])
+        if not self.flux:
+            return
+        self._rho_before = self._rho.owned_columns.copy()
+        if self._bundles is None:
+            others = [field for field in self.fields.values() if not any(field is early for early in self.early)]
+            spaces = sorted({field.space.name for field in others})
+            self._bundles = [_Bundle([field for field in others if field.space.name == space]) for space in spaces]
+            self._early_bundle = _Bundle(self.early) if self.early else None
 
-    def move(self) -> None:
-        """Move all tracers by `flux`, which has taken the density from where it was at `begin` to where it is."""
+    def move_early(self, rho: LocalArray, *, is_rough: bool) -> list[np.ndarray]:
+        """The `early` tracers on the owned columns, as `flux` has moved them so far, with the density now `rho`.
+
+        Their fields stay as they were. A step's last call must not be rough, and its `rho` must hold until `move`.
+        """
+        bundle = self._early_bundle
+        assert self.flux and bundle
+        with timers("tracers"):
+            flows = self._flows(bundle.space, self.flux, self._rho_before, rho.owned_columns)
+            bundle.load()
+            move = bundle.move_roughly if is_rough else bundle.move
+            move(flows)
+        self._rho_early = rho.owned_columns
+        return bundle.values
+
+    def move(self, add_rest: Callable[[Crossings], None] = lambda flux: None) -> None:
+        """Move all tracers, as the density has moved since `begin`: by `flux`, and by what `add_rest` adds to that.
+
+        The rest must be small, as `early` tracers take it at first order.
+        """
         if not self.flux:
             return
         with timers("tracers"):
-            for space, bundle in self._bundles.items():
-                results = bundle.moved(self._flows(space, self._rho), len(bundle.fields))
-                for field, result in zip(bundle.fields, results, strict=True):
-                    field.owned_columns[:] = result
-
-    def preview(self, names: list[str], rho: LocalArray) -> list[np.ndarray]:
-        """What `move` would make of the tracers `names`, if `flux` had led to the density `rho`.
-
-        They must be the first that were added to their space, as only those can be moved alone. The results are on
-        the owned columns, and hold until the next call.
-        """
-        fields = [self.fields[name] for name in names]
-        space = fields[0].space.name
-        assert self._bundles[space].fields[: len(fields)] == fields
-        with timers("tracers"):
-            return self._bundles[space].moved(self._flows(space, rho), len(fields))
-
-    def _flows(self, space: str, rho: LocalArray) -> Iterator[Flow]:
-        """`flux` in equal parts, none of which empties a cell."""
-        assert self.flux
-        outward, upward = self.flux
-        before = self._before
-        after = self._masses(rho)
-        parts = self._subcycles(outward, upward, before, after)
-        if space == "theta":
-            outward, upward, before, after = map(shifted, (outward, upward, before, after))
-        if parts > 1:
-            outward, upward = outward / parts, upward / parts
-        between = (before + (after - before) * (part / parts) for part in range(1, parts))
-        inverses = (1 / mass for mass in itertools.chain([before], between, [after]))
-        return (Flow(outward, upward, at_start, at_end) for at_start, at_end in itertools.pairwise(inverses))
-
-    def _subcycles(self, outward: np.ndarray, upward: np.ndarray, before: np.ndarray, after: np.ndarray) -> int:
-        """Into how many parts the step must be split, on all ranks.
-
-        A shifted cell's outflow is at most the mean of its two layers', so the layers decide for both spaces.
-        """
-        outflow = np.maximum(outward, 0).sum(axis=1) + np.maximum(upward[:, 1:], 0) - np.minimum(upward[:, :-1], 0)
-        least = np.minimum(before, after)
-        share = float((outflow / least).max()) if least.min() > 0 and math.isfinite(outflow.sum()) else math.inf
-        share = greatest(self._mesh.comm, share)
-        if share > _MOST_SUBCYCLES:
-            raise RunError("the density that carries the tracers is zero or less, or nearly so")
-        return max(math.ceil(share / _MOST_OUTFLOW), 1)
+            if self._bundles:
+                add_rest(self.flux)
+            for bundle in self._bundles or []:
+                bundle.load()
+                bundle.move(self._flows(bundle.space, self.flux, self._rho_before, self._rho.owned_columns))
+                bundle.store()
+            if early := self._early_bundle:
+                self.flux.clear()
+                add_rest(self.flux)
+                early.move_roughly(self._flows(early.space, self.flux, self._rho_early, self._rho.owned_columns))
+                early.store()
 
     def diagnostics(self) -> dict[str, float]:
         """The range of each tracer, and its mass ∫ρq."""
         if not self.fields:
             return {}
-        in_layers = self._masses(self._rho)
+        in_layers = self._rho.owned_columns * volume_weights(self._mesh, "rho")
         masses = {"rho": in_layers, "theta": shifted(in_layers)}
         totals = np.array([np.sum(masses[field.space.name].ravel() * field.owned) for field in self.fields.values()])
         self._mesh.comm.Allreduce(MPI.IN_PLACE, totals, MPI.SUM)

@@ -159,6 +159,8 @@ class Transport:
         """q ← P A J q."""
         field = self.field
         self._tracers.begin()
+        if self._tracers.flux:
+            self._tracers.flux.clear()
         refresh(field)
         if isinstance(self._scheme, StagedScheme):  # A limiter may spoil P J = 1, so this gives the field whole.
             self._projection.apply(self._scheme.advect(fluxes, dt, self._tracers.flux))
