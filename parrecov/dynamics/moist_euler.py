@@ -112,7 +112,9 @@ class MoistEuler(DryEuler):
         """The heating is for the pressure at the step's start: if it followed the iteration's, sound would grow."""
         chi_p = super().transport(chi_star, u_bar, dt, outer)
         momentum, rho, theta = chi_p.advected
-        air = MoistAir(theta.columns, *self._tracers.move_early(rho, is_rough=outer < self._settings.outer - 1))
+        # An early estimate only shapes the next wind, and hardly that in a step that is short beside 1/N.
+        is_rough = outer < self._settings.outer - 1 and dt * self._stratification.frequencies.max() < 1
+        air = MoistAir(theta.columns, *self._tracers.move_early(rho, is_rough=is_rough))
         results = self._heated.columns, self._water.anticipated_heating, self._advected_water.columns
         _anticipate(air, self._node_exner, self._node_pressure, *results)
         refresh(self._advected_water, near=True)
