@@ -1,7 +1,6 @@
-"""The decorators that compile kernels and their parts, and their cache on disk."""
+"""The decorators that compile kernels and their parts."""
 
 import contextlib
-import fcntl
 import hashlib
 import inspect
 from collections.abc import Callable
@@ -10,11 +9,11 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from ..runtime.timers import timers
+from .cache import SharedCache, ending_turn
 from .constants import Switch
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,26 +39,6 @@ class _DistinctArrays(Compiler):
     def define_pipelines(self) -> Any:
         self.state.flags.noalias = True
         return super().define_pipelines()
-
-
-class _SharedCache(FunctionCache):
-    """A cache that many processes may fill at once, and that is never the reason why a run fails."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            # Unlike `load_overload`, this leaves out the half second in which numba gets ready to compile.
-            return self._load_overload(signature, context)
-        except Exception:  # A damaged file can raise anything as it is unpickled.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        # Unlocked, two writers could give one file name to different signatures.
-        with contextlib.suppress(OSError), Path(self.cache_path, "lock").open("w") as lock:
-            with contextlib.suppress(OSError):  # Some parallel file systems have no locks.
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            super().save_overload(signature, compiled)
 
 
 def _type_of(value: Any, annotation: Any) -> Any:
@@ -94,7 +73,7 @@ class Kernel:
         self.function = function
         self._compiler = numba.njit(function, pipeline_class=_DistinctArrays, **_OPTIONS)
         with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles anew.
-            self._compiler._cache = _SharedCache(function)
+            self._compiler._cache = SharedCache(function)
         self._compiled: dict[Any, Callable[..., Any]] = {}
         kinds = enumerate(list(function.__annotations__.values())[: function.__code__.co_argcount])
         self._varying = [index for index, kind in kinds if kind in (np.ndarray, bool) or hasattr(kind, "variant")]
@@ -107,7 +86,7 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         if (variant := self.variant(arguments)) not in self._compiled:
-            with timers("compiling"):
+            with timers("compiling"), ending_turn():
                 self._compiled[variant] = self._compiler.compile(self.signature(arguments))
         return self._compiled[variant](*arguments)
 

@@ -75,8 +75,10 @@ def _sweep(
     stages = len(slots)
     for task in range(len(tasks)):
         kind, cell = tasks[task, 0], tasks[task, 1]
+        following = min(task + 1, len(tasks) - 1)
+        if tasks[following, 0] != LIFT:
+            prefetch(motion.inflows[tasks[following, 1]])
         if kind == LIFT:
-            prefetch(motion.inflows[cell])
             lift(mesh, geometry, work.source, cell, pool[slots[LIFT, cell]])
         elif kind < stages:
             stage = Stage(0.0, 1 / (stages + 1 - kind), slots[LIFT, cell], slots[kind - 1], slots[kind, cell])
