@@ -10,7 +10,7 @@ import sys
 from typing import Any
 
 import numpy as np
-from runs import driver, launch, report
+from runs import driver, launch
 
 import parrecov as pr
 from parrecov.mesh import halos
@@ -19,7 +19,8 @@ from parrecov.runtime.startup import MPI, PETSc
 RANKS = 1, 2, 4, 8, 16, 32
 STEPS = 4
 DX = 200.0  # m
-TILES = {"slice": (40, 25), "3D": (20, 20, 25)}  # each rank's cells
+TILES = {"slice": (40, 25), "3D": (20, 20, 25), "3D, long steps": (20, 20, 25)}  # each rank's cells
+DT = {"slice": 2.0, "3D": 2.0, "3D, long steps": 10.0}  # s
 
 
 class Counting(MPI.Intracomm):
@@ -47,7 +48,7 @@ def totals() -> np.ndarray:
     return np.add(counts, [Counting.messages, Counting.bytes, Counting.reductions])
 
 
-def count(tile: tuple[int, ...]) -> dict[str, float]:
+def count(tile: tuple[int, ...], dt: float) -> dict[str, float]:
     """For the busiest rank, with a bubble on each rank's `tile`. A step includes its diagnostics. Collective."""
     comm = MPI.COMM_WORLD
     warm_bubble = driver("bubble").warm_bubble
@@ -63,12 +64,12 @@ def count(tile: tuple[int, ...]) -> dict[str, float]:
         return warm_bubble(*offsets, z)
 
     model.perturb_theta(perturbation)
-    model.step(DX / 100)  # makes the halos, for which PETSc wants a plain communicator
+    model.step(dt)  # makes the halos, for which PETSc wants a plain communicator
     model.comm = model.mesh.comm = Counting(comm)
     rows = []
     for _ in range(STEPS):
         before = totals()
-        model.step(DX / 100)
+        model.step(dt)
         iterations = model.diagnostics()["solver_iterations"]
         rows.append([*(totals() - before), iterations])
     busiest = np.max(comm.allgather(np.mean(rows, axis=0)), axis=0).tolist()
@@ -96,10 +97,10 @@ def measure(ranks: tuple[int, ...] = RANKS) -> dict[str, Any]:
 def table(results: dict[str, Any]) -> list[str]:
     lines = []
     for name, case in results.items():
-        title = f"Traffic, {' × '.join(map(str, TILES[name]))} cells on each rank"
-        lines.append(f"{title:<42}ranks  messages       kB  reductions  iterations  most over mean: owned, held")
+        title = f"Traffic, {' × '.join(map(str, TILES[name]))} cells on each rank, {DT[name]:g} s"
+        lines.append(f"{title:<48}ranks  messages       kB  reductions  iterations  most over mean: owned, held")
         lines += [
-            f"{job['ranks']:47}{job['messages']:10.0f}{job['bytes'] / 1e3:9.0f}{job['reductions']:12.0f}"
+            f"{job['ranks']:53}{job['messages']:10.0f}{job['bytes'] / 1e3:9.0f}{job['reductions']:12.0f}"
             f"{job['iterations']:12.1f}{job['owned']:23.2f}{job['held']:6.2f}"
             for job in case["jobs"]
         ]
@@ -108,9 +109,9 @@ def table(results: dict[str, Any]) -> list[str]:
 
 if __name__ == "__main__":
     if "--as-rank" not in sys.argv:
-        report(measure, table)
+        print(*table(measure()), sep="\n")
     else:
         halos.private_copy = lambda comm: Counting(comm)
-        counted = {name: count(tile) for name, tile in TILES.items()}
+        counted = {name: count(tile, DT[name]) for name, tile in TILES.items()}
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(counted), end="")

@@ -1,0 +1,64 @@
+"""Strong scaling: a job of one rank and a job of two take turns on the same mesh."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from bubbles import BOX, BOX_LONG_STEPS, FINE_SLICE, SLICE, Bubble
+from tables import layout, milliseconds, with_quartiles
+from turns import ratio, spread, take_turns
+from worker import Worker
+
+
+class Sizes(NamedTuple):
+    """The small mesh shows the fixed cost of a step, which `cost_model` needs."""
+
+    large: Bubble
+    small: Bubble
+
+
+def narrowed(box: Bubble) -> Bubble:
+    return dataclasses.replace(box, shape=(32, 32, 50), steps_in_turn=2 * box.steps_in_turn)
+
+
+CASES = {
+    "3D": Sizes(BOX, narrowed(BOX)),
+    "3D, long steps": Sizes(BOX_LONG_STEPS, narrowed(BOX_LONG_STEPS)),
+    "slice": Sizes(FINE_SLICE, SLICE),
+}
+
+
+def compare(bubble: Bubble, rounds: int) -> dict[str, Any]:
+    # Both go through mpiexec, so that it binds both to cores in the same way.
+    with Worker(bubble, ranks=1) as one, Worker(bubble, ranks=2) as two:
+        seconds = take_turns({1: one.take_turn, 2: two.take_turn}, rounds)
+    return {
+        "name": bubble.name,
+        "cells": bubble.cells,
+        "one_rank": spread(seconds[1]),
+        "two_ranks": spread(seconds[2]),
+        "speed_up": ratio(seconds[1], seconds[2]),
+        "last_iterations": [job.diagnostics["solver_iterations"] for job in (one, two)],
+    }
+
+
+def measure(rounds: int) -> dict[str, Any]:
+    return {
+        name: {"large": compare(sizes.large, rounds), "small": compare(sizes.small, rounds)}
+        for name, sizes in CASES.items()
+    }
+
+
+def table(results: dict[str, Any]) -> list[str]:
+    cases = [sizes[size] for size in ("large", "small") for sizes in results.values()]
+    rows = [
+        [
+            case["name"],
+            milliseconds(case["one_rank"]),
+            milliseconds(case["two_ranks"]),
+            with_quartiles(case["speed_up"]),
+            " and ".join(f"{count:g}" for count in case["last_iterations"]),
+        ]
+        for case in cases
+    ]
+    heads = "", "one rank", "two ranks", "times as fast", "iterations in the last step"
+    return layout("A step on two ranks, beside one", heads, rows)
