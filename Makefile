@@ -34,9 +34,11 @@ slurm-start slurm-stop:
 lint: setup
 	$(IN_VENV) ruff check . && ruff format --check . && mypy && lint-imports --no-cache
 
-# Speed, memory and scaling, in out/bench/. A peer that does not install is left out.
+# Speed, memory and scaling, in out/bench/. FLAGS may have --only PART, --against COMMIT and --cm1 EXECUTABLE.
+# A peer that does not install is left out.
+bench: PEERS = $(if $(filter --only,$(FLAGS)),$(if $(filter peers,$(FLAGS)),PyMPDATA clawpack),PyMPDATA clawpack)
 bench: setup
-	$(IN_VENV) for peer in PyMPDATA clawpack; do \
+	$(IN_VENV) for peer in $(PEERS); do \
 	    pip install --quiet --constraint .venv/constraints.txt $$peer 2>.venv/$$peer.log \
 	        || echo "note: $$peer is left out. See .venv/$$peer.log"; \
 	done

@@ -1,50 +1,45 @@
-"""How a step, the set-up and the memory grow with the cells, as Δx and Δt shrink together."""
+"""How the cost of a cell changes with the size of a slice, as Δx and Δt shrink together."""
 
+import contextlib
 from typing import Any
 
-from runs import report, run_driver
-from work_unit import work_unit
+from bubbles import SLICE, Bubble
+from tables import layout, with_quartiles
+from turns import ratio, spread, take_turns
+from worker import Worker
 
-SIZES = 200, 632, 2000  # nx
-STEPS = 20
+CASES = (
+    SLICE,
+    Bubble((640, 320), dx=31.25, dt=0.3125, steps_in_turn=4),
+    Bubble((2000, 1000), dx=10.0, dt=0.1, steps_in_turn=1),
+)
 
 
-def run(nx: int) -> dict[str, Any]:
-    dt = round(200 / nx, 4)
-    return run_driver("bubble", f"--nx {nx} --nz {nx // 2} --dt {dt} --tmax {round(STEPS * dt, 4)} --no-plot")
-
-
-def measure() -> dict[str, Any]:
-    run(20)  # compiles the kernels
-    units = []
-    runs_by_size: dict[int, list[dict[str, Any]]] = {nx: [] for nx in SIZES}
-    for _ in range(3):
-        units.append(work_unit())
-        for nx in SIZES:
-            runs_by_size[nx].append(run(nx))
-    unit = min(units)
-    sizes = []
-    for runs in runs_by_size.values():
-        outside_timers = (run["wall"] - sum(run["timers"].values()) + run["timers"]["set-up"] for run in runs)
-        size = {name: min(run[name] for run in runs) for name in ("cells", "iterations_per_step", "bytes")}
-        step = min(run["seconds_per_step"] for run in runs) / unit * 20_000 / size["cells"]
-        sizes.append(size | {"step": step, "set_up_seconds": min(outside_timers)})
-    return {"unit": unit, "sizes": sizes}
+def measure(rounds: int) -> dict[str, Any]:
+    with contextlib.ExitStack() as jobs:
+        workers = {bubble: jobs.enter_context(Worker(bubble)) for bubble in CASES}
+        seconds = take_turns({bubble: worker.take_turn for bubble, worker in workers.items()}, rounds)
+    per_cell = {bubble: [step / bubble.cells for step in steps] for bubble, steps in seconds.items()}
+    return {
+        bubble.name: {
+            "cells": bubble.cells,
+            "seconds_per_cell": spread(per_cell[bubble]),
+            "over_smallest": ratio(per_cell[bubble], per_cell[CASES[0]]),
+            "last_iterations": worker.diagnostics["solver_iterations"],
+        }
+        for bubble, worker in workers.items()
+    }
 
 
 def table(results: dict[str, Any]) -> list[str]:
-    first = results["sizes"][0]
-    lines = ["Growth: cells  units per 20,000  ratio  iterations  start, set-up  peak MB  bytes per new cell"]
-    for size in results["sizes"]:
-        added = size["cells"] - first["cells"]
-        per_cell = f"{(size['bytes'] - first['bytes']) / added:.0f}" if added else ""
-        lines.append(
-            f"{size['cells']:13,}{size['step']:18.0f}{size['step'] / first['step']:7.2f}"
-            f"{size['iterations_per_step']:12.1f}{size['set_up_seconds']:13.1f} s"
-            f"{size['bytes'] / 1e6:9.0f}{per_cell:>20}"
-        )
-    return lines
-
-
-if __name__ == "__main__":
-    report(measure, table)
+    rows = [
+        [
+            name,
+            f"{1e9 * size['seconds_per_cell']['median']:.0f} ns",
+            with_quartiles(size["over_smallest"]),
+            f"{size['last_iterations']:g}",
+        ]
+        for name, size in results.items()
+    ]
+    heads = "", "for each cell", "over the smallest", "iterations in the last step"
+    return layout("A step, as the slice is refined", heads, rows)

@@ -12,13 +12,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from runs import driver, report
-from work_unit import work_unit
+from runs import driver
+from tables import layout, milliseconds, with_quartiles
+from turns import ratio, spread, take_turns
 
 import parrecov as pr
 
 TARGET = 1e-3  # the L2 error
 LONGEST = 2.0  # A mesh is refined no further after a run of so many seconds.
+MOST_ROUNDS = 6  # since a round of all methods takes about half a minute
+REFERENCE = "parrecov, ρ"
 CASE = driver("convergence")
 
 
@@ -124,7 +127,7 @@ def pyclaw(kind: str, settings: dict[str, Any], n: int, courant: float) -> Run:
 def methods() -> list[Method]:
     make = functools.partial
     found = [
-        Method("parrecov, ρ", 2, make(ours, "rho"), (0.75,)),
+        Method(REFERENCE, 2, make(ours, "rho"), (0.75,)),
         Method("parrecov, θ", 2, make(ours, "theta"), (0.79,)),
     ]
     settings: Any
@@ -164,34 +167,34 @@ def refine(method: Method, courant: float) -> list[dict[str, float]]:
     return curve
 
 
-def measure() -> dict[str, Any]:
+def timed_again(method: Method, courant: float, curve: list[dict[str, float]]) -> Callable[[], float]:
+    """A turn, which repeats the last two runs of `curve` and gives the seconds to the target."""
+    runs = [method.make(int(point["n"]), courant) for point in curve[-2:]]
+    return lambda: time_to_target([run()._asdict() for run in runs])
+
+
+def measure(rounds: int) -> dict[str, Any]:
     results: dict[str, Any] = {}
-    runs = []
-    units = []
+    contenders = {}
     for method in methods():
         curves = {courant: refine(method, courant) for courant in method.courants}
         # Cells times steps decide, as single timings are too noisy.
         courant = min(curves, key=lambda c: time_to_target([p | {"seconds": p["n"] ** 3 / c} for p in curves[c]]))
         results[method.name] = {"order": method.order, "courant": courant, "curve": curves[courant]}
-        runs += [(point, method.make(int(point["n"]), courant)) for point in curves[courant][-2:]]
-    for turn in range(12):  # in turns, so that a slow spell of the machine falls on all alike
-        units.append(work_unit())
-        for point, run in runs:
-            if turn < 3 or point["seconds"] < LONGEST / 2:  # A short run may fall wholly within one spell.
-                point["seconds"] = min(point["seconds"], run().seconds)
-    for result in results.values():
-        result["work_units"] = time_to_target(result["curve"]) / min(units)
-    return {"unit": min(units), "methods": results}
+        contenders[method.name] = timed_again(method, courant, curves[courant])
+    seconds = take_turns(contenders, min(rounds, MOST_ROUNDS))
+    for name, result in results.items():
+        result["seconds"] = spread(seconds[name])
+        result["over_reference"] = ratio(seconds[name], seconds[REFERENCE])
+    return results
 
 
 def table(results: dict[str, Any]) -> list[str]:
-    lines = [f"{'Rotation test, to an L2 error of 1e-3':<56}{'order':>6}{'Courant':>9}{'work units':>12}"]
-    for name, result in results["methods"].items():
+    rows = []
+    for name, result in results.items():
         *_, coarser, finest = result["curve"]
-        note = "" if finest["error"] <= TARGET <= coarser["error"] else "  (extrapolated)"
-        lines.append(f"  {name:<54}{result['order']:6}{result['courant']:9}{result['work_units']:12,.0f}{note}")
-    return lines
-
-
-if __name__ == "__main__":
-    report(measure, table)
+        note = "" if finest["error"] <= TARGET <= coarser["error"] else " (extrapolated)"
+        settings = str(result["order"]), str(result["courant"])
+        rows.append([name + note, *settings, milliseconds(result["seconds"]), with_quartiles(result["over_reference"])])
+    heads = "", "order", "Courant", "CPU time", f"over {REFERENCE}"
+    return layout("The rotation test, to an L2 error of 1e-3", heads, rows)

@@ -3,8 +3,11 @@
 import tempfile
 from typing import Any
 
-from runs import DRIVERS, launch, report
+from runs import DRIVERS, launch
+from tables import layout, with_quartiles
+from turns import spread
 
+MOST_ROUNDS = 3  # since each compiles the kernels
 IMPORTS = "import time, h5py, numba, scipy.linalg, scipy.sparse, mpi4py.MPI, petsc4py.PETSc; print(time.time())"
 # The driver as it is, with a note of the time after each step
 FIRST_STEP = """
@@ -24,23 +27,17 @@ def to_first_step(cache: str) -> float:
     return float(stepped_at) - job["began"]
 
 
-def measure() -> dict[str, Any]:
-    times: dict[str, list[float]] = {"cold": [], "warm": [], "imports": []}
-    for _ in range(3):
+def measure(rounds: int) -> dict[str, Any]:
+    cold, warm, imports = [], [], []
+    for _ in range(min(rounds, MOST_ROUNDS)):
         with tempfile.TemporaryDirectory() as cache:
-            times["cold"].append(to_first_step(cache))
-            times["warm"].append(to_first_step(cache))
+            cold.append(to_first_step(cache))
+            warm.append(to_first_step(cache))
         job = launch("-c", IMPORTS)
-        times["imports"].append(float(job["printed"]) - job["began"])
-    return {name: min(seconds) for name, seconds in times.items()}
+        imports.append(float(job["printed"]) - job["began"])
+    return {"cold cache": spread(cold), "warm cache": spread(warm), "only the dependencies and MPI": spread(imports)}
 
 
 def table(results: dict[str, Any]) -> list[str]:
-    return [
-        f"To the end of the first step: {results['warm']:.1f} s with a warm cache, and {results['cold']:.1f} s with a "
-        f"cold one. Importing the dependencies and starting MPI takes {results['imports']:.1f} s."
-    ]
-
-
-if __name__ == "__main__":
-    report(measure, table)
+    rows = [[name, with_quartiles(seconds)] for name, seconds in results.items()]
+    return layout("From the command to the end of the first step", ["", "seconds"], rows)

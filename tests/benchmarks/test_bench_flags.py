@@ -1,0 +1,31 @@
+"""Which parts the flags of `make bench` select."""
+
+import sys
+
+import commits
+import pytest
+from all import PARTS, read_flags
+from runs import BenchmarkError
+
+
+@pytest.fixture(autouse=True)
+def no_checkout(monkeypatch):
+    monkeypatch.setattr(commits, "is_checkout", lambda _: False)
+
+
+def test_by_default_parts_that_lack_their_rival_are_left_out(capsys):
+    assert set(PARTS) - set(read_flags([]).only) == {"commit", "cm1"}
+    assert "git checkout" in capsys.readouterr().out
+    assert "cm1" in read_flags(["--cm1", sys.executable]).only
+
+
+@pytest.mark.parametrize("flags", ["--against HEAD", "--only commit"])
+def test_a_comparison_that_was_asked_for_is_not_left_out(flags):
+    with pytest.raises(BenchmarkError, match="git checkout"):
+        read_flags(flags.split())
+
+
+@pytest.mark.parametrize("flags", ["--only cm1", "--only start --cm1 x", "--only start --against HEAD", "--rounds 0"])
+def test_flags_that_would_measure_nothing_are_refused(flags):
+    with pytest.raises(SystemExit):
+        read_flags(flags.split())
