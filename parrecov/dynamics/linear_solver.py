@@ -89,6 +89,7 @@ class LinearSolver:
             # Starting from the preconditioner's solution leaves little in the velocity's rows. Whatever is there grows
             # by the acoustic Courant number in the pressure's, and that stalls a restarted iteration.
             self.ksp.setInitialGuessKnoll(not is_enough)
+            self.ksp.setInitialGuessNonzero(False)  # which that has set in earlier solves
 
     def _make_ksp(self) -> None:
         blocks, comm = self._blocks, self._mesh.comm
@@ -146,7 +147,7 @@ class LinearSolver:
             return final, final
         # If this outer iteration cuts the residual to √rtol, the next cuts what is left of it to about rtol.
         rough = max(final, math.sqrt(self._rtol) * self._first_size)
-        return rough, max(final, 0.1 * rough)
+        return rough, max(final, min(0.1 * rough, 10 * final))
 
     def solve(self, residual: Residual) -> Increment:
         """Δχ, until any method is next called. It takes over the arrays of `residual`."""

@@ -11,13 +11,16 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.arrays import padded_zeros
+from ..kernels.constants import unrolled
 from ..kernels.kernel import kernel, part
 from ..kernels.spans import layers, unmasked
+from ..kernels.sparse import entry_rows
 from ..mesh.halos import Halo, begin_exchange, end_exchange
 from ..runtime.startup import MPI
 from .matrices import Ghosted
 
 BAND = 8  # lanes that begin their iteration together, whatever the processor
+_GROUP = 9  # entries of a row that are summed with no loop: all that a grid has
 
 
 class Shifts(NamedTuple):
@@ -39,7 +42,10 @@ class Bounds(NamedTuple):
 
 
 class _Matrices(NamedTuple):
-    """K and N as CSR with one pattern, their scales and the departure of each row, and the shifts."""
+    """K and N with one pattern, their scales and the departure of each row, and the shifts.
+
+    A row's entries are the groups starts[row]:starts[row + 1], of which the last is filled up with zeros.
+    """
 
     starts: np.ndarray
     columns: np.ndarray
@@ -60,10 +66,12 @@ class _Matrices(NamedTuple):
 def _products(A: _Matrices, row: int, x: np.ndarray, k: Any) -> tuple[Any, Any, Any]:
     """K x, N x and s in that `row`."""
     by_K, by_N = 0.0, 0.0
-    for entry in range(A.starts[row], A.starts[row + 1]):
-        value = x[A.columns[entry], k]
-        by_K += A.K[entry] * value
-        by_N += A.N[entry] * value
+    for group in range(A.starts[row], A.starts[row + 1]):
+        for place in unrolled(_GROUP):
+            entry = np.uint64(_GROUP * group + place)
+            value = x[A.columns[entry], k]
+            by_K += A.K[entry] * value
+            by_N += A.N[entry] * value
     return by_K, by_N, A.fixed[k] + A.departures[row] * A.varying[k]
 
 
@@ -124,10 +132,17 @@ class Shifted:
         self.owned = rows.owned
         K, N = rows.matrices
         either = sparse.csr_matrix(abs(K) + abs(N))
-        places = either.nonzero()
-        values = entries(K, *places), entries(N, *places), bounds.K_scale, bounds.N_scale, departures
-        pattern = either.indptr.astype(np.uint32), either.indices.astype(np.uint32)
-        self._with_shifts = functools.partial(_Matrices, *pattern, *(array.astype(precision) for array in values))
+        row, lengths = entry_rows(either), np.diff(either.indptr)
+        starts = np.cumsum([0, *-(-lengths // _GROUP)])
+        places = _GROUP * starts[row] + np.arange(either.nnz) - either.indptr[row]
+        columns = np.repeat(np.arange(rows.owned), _GROUP * np.diff(starts))
+        weights = np.zeros((2, len(columns)))
+        columns[places], weights[:, places] = (
+            either.indices,
+            [entries(matrix, row, either.indices) for matrix in (K, N)],
+        )
+        values = (array.astype(precision) for array in (*weights, bounds.K_scale, bounds.N_scale, departures))
+        self._with_shifts = functools.partial(_Matrices, starts.astype(np.uint32), columns.astype(np.uint32), *values)
         reaches_ghost = np.diff(either[:, rows.owned :].indptr) > 0
         self._inside, self._rim = (
             np.flatnonzero(reaches_ghost == choice).astype(np.uint32) for choice in (False, True)
