@@ -103,8 +103,8 @@ class DenseSlice:
         recovered, broken = block_diag(*parts) @ self.injection(space), self.broken(space)
         return recovered - broken @ self.projection(broken) @ recovered + self.injection(space)
 
-    def rate(self, fluxes, conservative):
-        """The time derivative in DG1, from the weak form with upwind values on faces."""
+    def rate(self, fluxes, conservative, centred=False):
+        """The time derivative in DG1, from the weak form with upwind or `centred` values on faces."""
         wind = np.split(self.injection("velocity") @ fluxes, 2)
         weak = np.zeros((self.size, self.size))
         for point, w in self.volume_points():
@@ -116,7 +116,8 @@ class DenseSlice:
         for axis, *points, w in self.face_points():
             behind, ahead = (self.basis(*point) for point in points)
             speed = behind @ wind[axis]
-            weak -= w * speed * np.outer(behind - ahead, behind if speed > 0 else ahead)
+            upwind = behind if speed > 0 else ahead
+            weak -= w * speed * np.outer(behind - ahead, (behind + ahead) / 2 if centred else upwind)
         return np.linalg.solve(self.mass, weak)
 
     def advection(self, fluxes, dt, conservative):

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from ..kernels.kernel import kernel
+from ..kernels.spans import layers
 from ..mesh.mesh import Mesh
 from ..spaces.faces import wall_indices
 from ..spaces.field import Field
@@ -11,13 +13,26 @@ from ..spaces.local import LocalArray, refresh
 from ..spaces.mass_solver import MassSolver
 from ..spaces.projection import Projection
 from ..spaces.slopes import make_flux_moments, make_velocity, upward_part
-from ..transport.centred import compress
+from ..transport.centred import add_convergence, compress
 from ..transport.courant import stable_courant
-from ..transport.mass_flux import Crossings
+from ..transport.mass_flux import Crossings, add_centred_crossings
 from ..transport.scheme import RecoveredScheme, Transported
 from .semi_implicit import Settings
 from .states import Advected, Carried, Estimate, Forced
 from .wave_terms import WaveTerms
+
+
+@kernel
+def _mean_departure(first: np.ndarray, second: np.ndarray, background: np.ndarray, out: np.ndarray) -> None:
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            out[cell, k] = 0.5 * (first[cell, k] + second[cell, k]) - background[cell, k]
+
+
+def _find_mean(first: LocalArray, second: LocalArray, background: np.ndarray | None, out: LocalArray) -> None:
+    """Of two scalars, on the owned columns, less any `background`."""
+    background = np.zeros_like(first.columns[:1]) if background is None else background
+    _mean_departure(first.columns, second.columns, background, out.owned_columns)
 
 
 class Advection:
@@ -57,31 +72,40 @@ class Advection:
             if subcycle:
                 self._carry_on(wind, dt / subcycles)
             self._sweep(wind, dt / subcycles, crossings, centred=False)
-            self._add_change(so_far)
+            for before, change, out in zip(so_far, self._change, self.advected, strict=True):
+                np.add(before.owned, change.owned, out=out.owned)
             so_far = self.advected
         # What `_carry` added of G only shaped what was transported, and is not in the change. So all goes in here.
-        self._add_waves(wind, dt, crossings)
+        self._waves.add(wind, dt, self.advected.rho, self.advected.theta)
+        if crossings:
+            self._waves.add_crossings(wind, dt, crossings)
 
-    def correct(self, chi_new: Estimate, change: LocalArray, dt: float, crossings: Crossings | None) -> None:
-        """Add to χ_p what a small `change` of the wind does, to first order.
+    def correct(self, chi_new: Estimate, dt: float, crossings: Crossings | None) -> None:
+        """Add to χ_p what the wind v - vⁿ of `chi_new` does in `dt` seconds, to first order.
 
-        That is one centred stage, on the state half way between χⁿ and `chi_new`.
+        That is one centred stage, on the state half way between χⁿ and `chi_new`. For ρ the mean on each face will do.
         """
-        start, carried = chi_new.start, self._carried
+        start, change, carried, advected = chi_new.start, chi_new.flux_change, self._carried, self.advected
         chi_new.find_wind(0.5, carried.velocity)
-        self._waves.find_departures(start, chi_new, carried)
+        _find_mean(start.rho, chi_new.rho, None, carried.rho)
+        _find_mean(start.theta, chi_new.theta, self._waves.theta_at_rest, carried.theta)
         refresh(*carried)
         make_velocity(carried.velocity)
-        self._sweep(change, dt, crossings, centred=True)
-        self._add_change(self.advected)
-        self._add_waves(change, dt, crossings)
+        self._sweep(change, dt, None, centred=True)
+        advected.momentum.owned += self._change.momentum.owned
+        advected.theta.owned += self._change.theta.owned
+        self._waves.add_to_theta(change, dt, advected.theta)
+        add_convergence(carried.rho.columns, change, dt, advected.rho.owned_columns)
+        if crossings:
+            add_centred_crossings(carried.rho.columns, change, dt, crossings)
 
     def _carry(self, chi_star: Forced) -> None:
         """Make χ* what is carried."""
         carried, (start, impulse, duration) = self._carried, chi_star
         self._mass_solver.solve(impulse.owned, carried.velocity.owned)
         carried.velocity.owned += start.fluxes.owned
-        self._waves.find_departures(start, start, carried)
+        _find_mean(start.rho, start.rho, None if self._as_in_paper else self._waves.rho_at_rest, carried.rho)
+        _find_mean(start.theta, start.theta, self._waves.theta_at_rest, carried.theta)
         if not self._as_in_paper:
             compress(carried.rho.owned_columns, start.fluxes, duration)
             self._waves.add(start.fluxes, duration, carried.rho, carried.theta)
@@ -101,7 +125,11 @@ class Advection:
         """Set the change to P (A - 1) J of what is carried."""
         for projection in self._projections:
             projection.begin()
-        targets = [target for projection in self._projections for target in projection.targets]
+        targets = {
+            field: projection.targets for field, projection in zip(self._carried, self._projections, strict=True)
+        }
+        if centred:
+            del targets[self._carried.rho]
         tendency = self._waves.theta_tendency(wind)
         tendencies = None if tendency is None else {self._carried.theta: tendency}
         self._scheme.advect(wind, dt, targets, crossings, tendencies, centred=centred)
@@ -111,15 +139,6 @@ class Advection:
         self._change.momentum.data[wall_indices(self._mesh)] = 0
         for projection in for_scalars:
             projection.finish()
-
-    def _add_change(self, so_far: Advected) -> None:
-        for before, change, out in zip(so_far, self._change, self.advected, strict=True):
-            np.add(before.owned, change.owned, out=out.owned)
-
-    def _add_waves(self, wind: LocalArray, dt: float, crossings: Crossings | None) -> None:
-        self._waves.add(wind, dt, self.advected.rho, self.advected.theta)
-        if crossings:
-            self._waves.add_crossings(wind, dt, crossings)
 
     def _carry_on(self, wind: LocalArray, dt: float) -> None:
         """Add the change to what is carried."""

@@ -63,15 +63,14 @@ class DryEuler:
             self._drag_rate = sponge.rates(mesh)[mesh.distinct] * level_mass
 
         self.pressure_jump: LocalArray | None = None
-        self._start = Start(LocalArray(mesh, "velocity"), state.rho, state.theta, np.zeros_like(state.rho.columns))
+        self._fluxes = LocalArray(mesh, "velocity") if mesh.has_terrain else state.velocity  # of the model's velocity
+        self._start = Start(self._fluxes, state.rho, state.theta, np.zeros_like(state.rho.columns))
         self._impulse, self._unscaled = LocalArray(mesh, "velocity"), Scale.ones(mesh)
         self._estimate = Estimate(mesh)
         self._scalar_residuals = Scalars.zeros(mesh)
         self._density_theta = np.zeros_like(state.theta.columns)
-        self._fluxes = LocalArray(mesh, "velocity")  # those of the model's velocity, between steps
         self._final_wind = LocalArray(mesh, "velocity")  # the ū of the last estimate
-        self._used_wind = self._start.fluxes  # the ū of the latest transport
-        self._wind_change = LocalArray(mesh, "velocity")  # a later ū, less that
+        self._wind_change = LocalArray(mesh, "velocity")  # and that less the ū of the last transport
 
     def _cloud(self) -> Field | None:
         return None
@@ -102,17 +101,18 @@ class DryEuler:
             self.solver.prepare(self._linear)
             self._prepared_dt = dt
 
-    def _survey(self, fluxes: LocalArray) -> CourantRates:
-        """Measure the stratification, and find the velocity's `fluxes` and their rates. It needs fresh ghosts."""
+    def _survey(self) -> CourantRates:
+        """Measure the stratification, and find the velocity's fluxes and their rates. It needs fresh ghosts."""
         self._stratification.measure()
-        find_fluxes(self._state.velocity, fluxes)
-        fluxes.data[wall_indices(self._mesh)] = 0
-        return courant_rates(fluxes)
+        if self._mesh.has_terrain:
+            find_fluxes(self._state.velocity, self._fluxes)
+        self._fluxes.data[wall_indices(self._mesh)] = 0
+        return courant_rates(self._fluxes)
 
     def longest_step(self, cfl: float) -> float:
         """In seconds, for that Courant number in the wind as it is now."""
         refresh(self._state.velocity)
-        return self.range.longest_step(self._survey(self._fluxes), cfl)
+        return self.range.longest_step(self._survey(), cfl)
 
     def expect_processes(self) -> None:
         """Note that processes will change ρ or θ between steps."""
@@ -137,7 +137,7 @@ class DryEuler:
         """Raise StepTooLong if the processes of a step of `dt` seconds have set off a flow that needs a shorter one."""
         assert self.pressure_jump
         refresh(self._state.velocity, self.pressure_jump)
-        self.range.check_stirring(self._survey(self._fluxes), self.pressure_jump, dt)
+        self.range.check_stirring(self._survey(), self.pressure_jump, dt)
 
     def _explicit_exner(self, chi_n: Start) -> np.ndarray:
         """Π of χⁿ, without the `pressure_jump`."""
@@ -151,7 +151,7 @@ class DryEuler:
     def begin(self, dt: float) -> Start:
         """χⁿ. Raises StepTooLong if `dt` is too long for it."""
         refresh(*self._state)
-        self.rates = self._survey(self._start.fluxes)
+        self.rates = self._survey()
         self.range.check_start(self.rates, dt)
         self._linearise(dt)
         self.solver.begin_step()
@@ -176,28 +176,28 @@ class DryEuler:
     def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float, outer: int) -> Predicted:
         """χ_p = V_ū(χ*). Raises StepTooLong if the flow has sped up too much for `dt`.
 
-        After the first outer iteration ū changes little, and a correction of χ_p stands for another transport.
+        In the second outer iteration, a correction of χ_p usually stands for another transport.
         """
         with timers("transport"):
             if outer > 0:  # The first wind is vⁿ, which `begin` has checked.
                 self.rates = courant_rates(u_bar)
                 self.range.check_later(self.rates, dt)
-            if outer > 0 and self._is_small_change(u_bar, dt):
-                self._advection.correct(self._estimate, self._wind_change, dt, self._tracers.flux)
+            if outer == 1 and self._is_small_change(dt):  # ū - vⁿ is α times the change of v.
+                self._advection.correct(self._estimate, self._settings.off_centring * dt, self._tracers.flux)
             else:
                 self._advection.advect(chi_star, u_bar, dt, dt * self.rates.total, self._tracers.flux)
                 if (
                     drag := self._linear.drag
                 ) is not None:  # The sponge is implicit: it acts on vⁿ here, and on Δv in S.
                     self._advection.advected.momentum.owned -= self._mass.drag_alone(self._start.fluxes, drag)
-            self._used_wind = u_bar
         return Predicted(self._advection.advected, outer)
 
-    def _is_small_change(self, u_bar: LocalArray, dt: float) -> bool:
+    def _is_small_change(self, dt: float) -> bool:
         if self._settings.paper_iteration or dt * self.rates.horizontal > _MOST_CORRECTED_PATH:
             return False
-        np.subtract(u_bar.data, self._used_wind.data, out=self._wind_change.data)
-        return dt * courant_rates(self._wind_change).total <= _MOST_CORRECTED_CHANGE
+        return (
+            self._settings.off_centring * dt * courant_rates(self._estimate.flux_change).total <= _MOST_CORRECTED_CHANGE
+        )
 
     def residual(self, chi_p: Predicted, chi_new: Estimate, duration: float, inner: int) -> Residual:
         """χ_rhs = χ_p + duration × F(χ_p^{n+1}) - χ_p^{n+1}.
@@ -232,11 +232,14 @@ class DryEuler:
         if is_unchecked:
             self.rates = courant_rates(self._final_wind)
             self.range.check_later(self.rates, dt)
-        chi_new.find_wind(1.0, self._state.velocity)
-        make_velocity(self._state.velocity)
+        if self._tracers.flux:
+            np.subtract(self._final_wind.data, u_bar.data, out=self._wind_change.data)
+        self._fluxes.data += chi_new.flux_change.data
+        if self._mesh.has_terrain:
+            self._state.velocity.data[:] = self._fluxes.data
+            make_velocity(self._state.velocity)
         self._state.rho.data[:] = chi_new.rho.data
         self._state.theta.data[:] = chi_new.theta.data
         if self._tracers.flux:
             # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was used.
-            np.subtract(self._final_wind.data, u_bar.data, out=self._wind_change.data)
             self._tracers.move(lambda flux: add_centred_crossings(self._reference.rho, self._wind_change, dt, flux))

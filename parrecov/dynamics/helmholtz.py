@@ -37,9 +37,10 @@ class VerticalModes:
 
     def __init__(self, reference: Reference, precision: Any) -> None:
         self._mesh = mesh = reference.mesh
-        self._problems = AlongLine(mesh) if mesh.dimension == 1 else OnSurface(mesh, precision)
+        self._problems = (AlongLine if mesh.dimension == 1 else OnSurface)(mesh, precision)
         self.tolerance: Tolerance | None = None  # With none, the result is linear.
-        self._sources, self._amplitudes = np.zeros((2, mesh.columns, mesh.layers))
+        # The amplitudes stay in double precision: in a thin layer, the residual of their rounding errors is far larger.
+        self._sources, self._amplitudes = (np.zeros((mesh.columns, mesh.layers), kind) for kind in (precision, float))
         # The mean column
         self._rho, self._theta = reference.mean(reference.rho), reference.mean(reference.cell_theta)
         self._stiffness, self._loaded = reference.mean(reference.stiffness), reference.mean(reference.loaded_theta)
@@ -73,7 +74,10 @@ class VerticalModes:
         matrix = balance[:, None] * (np.diag(1 / (tau**2 * c_squared)) + vertical) / balance
         eigenvalues, modes, inverse = mesh.comm.bcast(_real_modes(matrix) if mesh.comm.rank == 0 else None)
         modes, inverse = modes / balance[:, None], inverse * balance
-        self._to_modes, self._from_modes = Panels((inverse / (tau**2 * c_squared)).T), Panels(modes.T)
+        self._to_modes, self._from_modes = (
+            Panels((inverse / (tau**2 * c_squared)).T, self._sources.dtype),
+            Panels(modes.T),
+        )
 
         self._per_tolerance = 1 / np.linalg.norm(tau**2 * c_squared[:, None] * modes, 2)  # of a mode's residual
         from_sound = np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)

@@ -64,10 +64,11 @@ class _Problems:
 
 
 class AlongLine(_Problems):
-    """In a slice, where the factors of each problem have no fill."""
+    """In a slice, where the factors of each problem have no fill. Right sides have that `precision`."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, precision: Any) -> None:
         super().__init__(mesh)
+        self._precision = precision
         self._overlap: int | None = None  # of the subdomains, in columns
 
     def prepare(self, shifts: Shifts) -> None:
@@ -75,7 +76,10 @@ class AlongLine(_Problems):
         reach = self.steepness / math.sqrt(shifts.fixed.min())  # in columns, over which a solution falls by e
         overlap = min(2 ** math.ceil(math.log2(12 + 16 * reach)), 1024) if mesh.comm.size > 1 else 0
         if overlap != self._overlap:
-            self._solver, self._overlap = Schwarz(mesh, mesh.cells, self._K, self._N, overlap), overlap
+            self._solver, self._overlap = (
+                Schwarz(mesh, mesh.cells, self._K, self._N, overlap, given=self._precision),
+                overlap,
+            )
             ones = np.ones(mesh.columns)
             self._unscaled = Scaling(self._solver.extend(ones), ones, np.ones(mesh.layers))
         departures = self._solver.extend(self._departures) if mesh.has_terrain else np.zeros(1)

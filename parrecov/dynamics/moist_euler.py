@@ -64,8 +64,8 @@ class _MoistWaveTerms(WaveTerms):
         super().__init__(background, stratification, as_in_paper=as_in_paper)
         self._air = water.air
 
-    def add(self, wind: LocalArray, dt: float, rho: LocalArray, theta: LocalArray) -> None:
-        super().add(wind, dt, rho, theta)
+    def add_to_theta(self, wind: LocalArray, dt: float, theta: LocalArray) -> None:
+        super().add_to_theta(wind, dt, theta)
         volumes = volume_weights(wind.mesh, "theta")
         _add_expansion(wind.mesh.connectivity, self._air, volumes, wind.faces, dt, theta.columns)
 

@@ -101,24 +101,23 @@ class Estimate:
         self.flux_change = LocalArray(mesh, "velocity")  # v - vⁿ
         self.has_accelerated = False  # whether that is not zero
         self.rho, self.theta = Scalars.zeros(mesh)
-        self._winds = [LocalArray(mesh, "velocity") for _ in range(2)]
-        self._exner, self._knows_exner = np.zeros_like(self.rho.columns), False
+        self._wind = LocalArray(mesh, "velocity")
+        self._own_exner = np.zeros_like(self.rho.columns)
+        self._exner: np.ndarray | None = None
 
     def restart(self, start: Start) -> None:
         """Make it χⁿ."""
         self.start = start
-        self._winds.sort(key=id)  # With two outer iterations, only one is then ever written, and takes memory.
         self.flux_change.data.fill(0.0)
         self.rho.data[:] = start.rho.data
         self.theta.data[:] = start.theta.data
-        self._exner[:] = start.exner
-        self.has_accelerated, self._knows_exner = False, True
+        self.has_accelerated, self._exner = False, start.exner
 
     def exner(self) -> np.ndarray:
         """Π, as (cells, layers), until the next `add` or `restart`. Only those two may change ρ and θ."""
-        if not self._knows_exner:
+        if self._exner is None:
+            self._exner = self._own_exner
             find_exner(self.rho.columns, self.theta.columns, self._exner)
-            self._knows_exner = True
         return self._exner
 
     def find_wind(self, alpha: float, out: LocalArray) -> None:
@@ -126,12 +125,11 @@ class Estimate:
         add_multiple(self.start.fluxes.data, alpha, self.flux_change.data, out.data)
 
     def advecting_wind(self, alpha: float) -> LocalArray:
-        """The fluxes ū, until the next call but one."""
+        """The fluxes ū, until the next call."""
         if not self.has_accelerated:
             return self.start.fluxes
-        self.find_wind(alpha, wind := self._winds[0])
-        self._winds.reverse()
-        return wind
+        self.find_wind(alpha, self._wind)
+        return self._wind
 
     def add(self, increment: Increment) -> None:
         if increment.fluxes:
@@ -140,4 +138,4 @@ class Estimate:
         if increment.scalars:
             self.rho.data += increment.scalars.rho.data
             self.theta.data += increment.scalars.theta.data
-            self._knows_exner = False
+            self._exner = None

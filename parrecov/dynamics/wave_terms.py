@@ -9,26 +9,16 @@ import numpy as np
 
 from ..air.hydrostatic import Hydrostatic
 from ..kernels.arrays import multiply_rows
-from ..kernels.kernel import kernel
-from ..kernels.spans import layers
 from ..spaces.levels import level_means
 from ..spaces.local import LocalArray
 from ..spaces.slopes import upward_part
 from ..transport.centred import add_convergence
 from ..transport.mass_flux import Crossings, add_centred_crossings
-from .states import Carried, Estimate, Start
 from .stratification import Stratification
 
 
-@kernel
-def _mean_departure(first: np.ndarray, second: np.ndarray, background: np.ndarray, out: np.ndarray) -> None:
-    for cell in range(len(out)):
-        for k in layers(out.shape[-1]):
-            out[cell, k] = 0.5 * (first[cell, k] + second[cell, k]) - background[cell, k]
-
-
 class WaveTerms:
-    """G, and what is left to transport: the departures from `background`, and a tendency of θ.
+    """G, and the tendency of θ that is left to transport, beside the departures from `background`.
 
     With `as_in_paper` these two terms are left to transport, and G is zero in dry air.
     Winds are fluxes with fresh ghosts.
@@ -37,7 +27,10 @@ class WaveTerms:
     def __init__(self, background: Hydrostatic, stratification: Stratification, *, as_in_paper: bool) -> None:
         self._stratification, self._as_in_paper = stratification, as_in_paper
         self._mesh = mesh = background.rho.mesh
-        self._rho, self._theta = background.rho.columns[mesh.distinct], background.theta.columns[mesh.distinct]
+        self.rho_at_rest, self.theta_at_rest = (
+            background.rho.columns[mesh.distinct],
+            background.theta.columns[mesh.distinct],
+        )
         self._per_area = 1 / mesh.geometry.area[: mesh.columns, None]
         self._tendency = np.zeros((mesh.columns, 2, mesh.layers))
         self._gradient_at_ends: np.ndarray | None = None  # on levels
@@ -56,24 +49,20 @@ class WaveTerms:
             self._gradient_at_ends, on_path = level_means(mesh, at_ends) * self._per_area, on_path - at_ends
         self._gradient_on_path = on_path * -self._per_area if on_path.any() else None
 
-    def find_departures(self, first: Start, second: Start | Estimate, out: Carried) -> None:
-        """Set the owned ρ and θ of `out` to the transported parts of the mean of two states."""
-        rho = np.zeros((1, self._mesh.layers)) if self._as_in_paper else self._rho
-        _mean_departure(first.rho.columns, second.rho.columns, rho, out.rho.owned_columns)
-        _mean_departure(first.theta.columns, second.theta.columns, self._theta, out.theta.owned_columns)
-
     def add(self, wind: LocalArray, dt: float, rho: LocalArray, theta: LocalArray) -> None:
         """Add Δt G(wind) to the owned values of `rho` and `theta`."""
-        columns = self._mesh.columns
         if not self._as_in_paper:
-            add_convergence(self._rho, wind, dt, rho.owned_columns)
+            add_convergence(self.rho_at_rest, wind, dt, rho.owned_columns)
+        self.add_to_theta(wind, dt, theta)
+
+    def add_to_theta(self, wind: LocalArray, dt: float, theta: LocalArray) -> None:
         if self._gradient_at_ends is not None:
-            theta.owned_columns -= dt * upward_part(wind)[:columns] * self._gradient_at_ends
+            theta.owned_columns -= dt * upward_part(wind)[: self._mesh.columns] * self._gradient_at_ends
 
     def add_crossings(self, wind: LocalArray, dt: float, crossings: Crossings) -> None:
         """Add the mass that `add` moves through each face."""
         if not self._as_in_paper:
-            add_centred_crossings(self._rho, wind, dt, crossings)
+            add_centred_crossings(self.rho_at_rest, wind, dt, crossings)
 
     def theta_tendency(self, wind: LocalArray) -> np.ndarray | None:
         """The rest of -w ∂θ̄/∂z, at the bottom and top of each owned cell, until the next call; None if it is zero.

@@ -7,7 +7,10 @@ import numpy as np
 
 from ..runtime.startup import MPI
 from .kernel import kernel
+from .lanes import smaller
 from .spans import layers, unmasked
+
+_SUMS = 64  # into which a flat array is reduced, so that few wait for each other
 
 
 def padded_zeros(shape: tuple[int, ...], precision: Any = np.float64) -> np.ndarray:
@@ -62,10 +65,27 @@ def lane_norms(comm: Any, x: np.ndarray) -> np.ndarray:
 
 def norm(comm: Any, x: np.ndarray) -> float:
     """The 2-norm of a flat array that the ranks share out. Collective."""
-    whole = len(x) - len(x) % 64
-    sums = padded_zeros((64,))
+    whole = len(x) - len(x) % _SUMS
+    sums = padded_zeros((_SUMS,))
     sums[: len(x) - whole] = x[whole:] ** 2
-    _add_squares(x[:whole].reshape(-1, 64), sums)
+    _add_squares(x[:whole].reshape(-1, _SUMS), sums)
     total = sums.sum(keepdims=True)
     comm.Allreduce(MPI.IN_PLACE, total, MPI.SUM)
     return math.sqrt(total[0])
+
+
+@kernel
+def _lower(x: np.ndarray, least: np.ndarray) -> None:
+    """Lower each of `least` to the rows of `x`. Where those are not finite, it becomes NaN and stays so."""
+    for row in range(len(x)):
+        for k in layers(len(least)):
+            least[k] = smaller(x[row, k], least[k]) + 0 * x[row, k]
+
+
+def least_if_finite(x: np.ndarray) -> float:
+    """The least value of a flat array, or NaN unless all are finite. It reads the array only once."""
+    whole = len(x) - len(x) % _SUMS
+    least = np.full(_SUMS, np.inf)
+    _lower(x[:whole].reshape(-1, _SUMS), least)
+    _lower(x[None, whole:], least[: len(x) - whole])
+    return float(least.min())

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import inspect
 from collections.abc import Callable
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +23,8 @@ PART_OPTIONS = {"forceinline": True, **_OPTIONS}
 _MACHINERY = b"".join(
     Path(__file__).with_stem(name).read_bytes() for name in ("kernel", "lanes", "spans", "constants", "elementary")
 )
+_VARIANTS: dict[Any, Any] = {np.ndarray: attrgetter("dtype"), bool: bool}  # by annotation
+_OWN_VARIANT = attrgetter("variant")
 _fingerprints: dict[Any, str] = {}  # of the parts
 
 
@@ -55,11 +58,6 @@ def _type_of(value: Any, annotation: Any) -> Any:
     return numba.float64 if annotation is float else numba.typeof(value)
 
 
-def _variant(value: Any) -> Any:
-    """What a kernel is compiled anew for."""
-    return value.dtype if isinstance(value, np.ndarray) else getattr(value, "variant", value)
-
-
 class Kernel:
     """A function that is compiled on its first call. It cannot allocate, and calls only parts.
 
@@ -75,14 +73,18 @@ class Kernel:
         with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles anew.
             self._compiler._cache = SharedCache(function)
         self._compiled: dict[Any, Callable[..., Any]] = {}
-        kinds = enumerate(list(function.__annotations__.values())[: function.__code__.co_argcount])
-        self._varying = [index for index, kind in kinds if kind in (np.ndarray, bool) or hasattr(kind, "variant")]
+        kinds = list(function.__annotations__.values())[: function.__code__.co_argcount]
+        self._variants = [
+            (index, _VARIANTS.get(kind, _OWN_VARIANT))
+            for index, kind in enumerate(kinds)
+            if kind in _VARIANTS or hasattr(kind, "variant")
+        ]
 
     def signature(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(map(_type_of, arguments, self.function.__annotations__.values()))
 
     def variant(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple([_variant(arguments[index]) for index in self._varying])
+        return tuple([variant_of(arguments[index]) for index, variant_of in self._variants])
 
     def __call__(self, *arguments: Any) -> Any:
         if (variant := self.variant(arguments)) not in self._compiled:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..air.thermodynamics import C_V, GRAVITY, exner
+from ..kernels.arrays import least_if_finite
 from ..kernels.kernel import kernel, part
 from ..kernels.lanes import larger, smaller
 from ..kernels.spans import layers
@@ -123,8 +124,8 @@ def unphysical(comm: Any, state: Mapping[str, Field]) -> str | None:
     """What is wrong with the fields `state`, if anything. Collective."""
     faults = []
     for name, field in state.items():
-        least = float(field.owned.min())
-        if not math.isfinite(least + float(field.owned.max())):
+        least = least_if_finite(field.owned)
+        if math.isnan(least):
             faults.append(f"{name} is not finite")
         elif least <= 0 and name in ("rho", "theta"):
             faults.append(f"{name} is not positive")

@@ -158,4 +158,6 @@ class Multigrid:
         else:
             self.ksp.setTolerances(atol=tolerance)
             solve(self.ksp, self._right_side, self._solution)
-        matrices.finish(b, matrices.load(self._solution.array_r.reshape(b.shape)), out)
+        matrices.finish(
+            self._right_side.array_r.reshape(b.shape), matrices.load(self._solution.array_r.reshape(b.shape)), out
+        )

@@ -74,14 +74,23 @@ class Schwarz:
 
     `K` and `N` are symmetric sparse matrices on the local `points`, right in their owned rows.
     The overlap is so many rings of neighbours. Call `factorise` first. Vectors are (owned points, layers).
-    A `precision` other than double is for a single shift.
+    A `precision` other than double is for a single shift. Right sides have the precision `given`.
     """
 
-    def __init__(self, mesh: Mesh, points: Points, K: Any, N: Any, overlap: int, precision: Any = np.float64) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        points: Points,
+        K: Any,
+        N: Any,
+        overlap: int,
+        precision: Any = np.float64,
+        given: Any = np.float64,
+    ) -> None:
         self._K, self._N, self._ties = _subdomain(mesh, points, K, N, overlap)
         size = self._K.shape[0]
-        self._halo = Halo(self._ties, mesh.layers)
-        self._ghosts = np.zeros((size - points.owned_count, mesh.layers))  # the right side, on the overlap
+        self._halo = Halo(self._ties, mesh.layers, given)
+        self._ghosts = np.zeros((size - points.owned_count, mesh.layers), given)  # the right side, on the overlap
         self._x = padded_zeros((size, mesh.layers), precision)
         # A small shift stands for all, so that the pattern does not depend on the time step.
         self._pattern = find_pattern(self._K + 1e-4 * min(self._K.diagonal(), default=0) * self._N)

@@ -112,11 +112,8 @@ class RecoveredScheme:
         self.mesh = mesh = members[0].field.mesh
         self._precision = precision
         self._recoveries = [Recovery(member.field, member.wall_recovery, precision) for member in members]
-        self._components = [
-            (member, source)
-            for member, recovery in zip(members, self._recoveries, strict=True)
-            for source in recovery.sources
-        ]
+        self._members = members
+        self._components = sum(len(recovery.sources) for recovery in self._recoveries)
         faces = 2 * mesh.dimension + 2
         self._inflows = padded_zeros((mesh.columns, faces, mesh.layers), precision)
         self._means = padded_zeros((faces, mesh.layers), precision)
@@ -127,13 +124,13 @@ class RecoveredScheme:
         self,
         wind: LocalArray,
         dt: float,
-        targets: list[Target],
+        targets: Mapping[Field, list[Target]],
         crossings: Crossings | None = None,
         tendencies: Mapping[Field, np.ndarray] | None = None,
         *,
         centred: bool = False,
     ) -> None:
-        """Give the target of each component its part of P (A - 1) J q. If `centred`, A is one stage with no upwinding.
+        """Give the `targets` of some fields their P (A - 1) J q. If `centred`, A is one stage with no upwinding.
 
         The fields need fresh ghosts, and the fluxes `wind` near ones. What crosses each face of a density in flux form
         is added to `crossings`. A scalar in `tendencies` also changes at that rate, which is given at the bottom and
@@ -141,14 +138,17 @@ class RecoveredScheme:
         """
         mesh, stages = self.mesh, 1 if centred else 3
         plan, halos = schedule(mesh, stages), self._prepare(stages)
-        for recovery in self._recoveries:
-            recovery.update()
+        works = []
+        for member, recovery in zip(self._members, self._recoveries, strict=True):
+            if member.field in targets:
+                recovery.update()
+                form = Form(mesh.is_uniform, is_conservative=member.form == "conservative", mixes=False)
+                moves_mass = int(member.field.space.name == "rho" and member.form != "advective")
+                extras = (tendencies or {}).get(member.field, _NO_TENDENCY), moves_mass, crossings or NO_CROSSINGS
+                pairs = zip(recovery.sources, targets[member.field], strict=True)
+                works += [(form, _Work(source, *extras, target)) for source, target in pairs]
         find_inflows(mesh.connectivity, wind.faces, self._inflows)
         tables = mesh.connectivity, mesh.geometry, Motion(dt, self._inflows, 0.0 if centred else 1.0)
-        works = [
-            (self._form(member), self._work(member, source, target, crossings, tendencies or {}))
-            for (member, source), target in zip(self._components, targets, strict=True)
-        ]
 
         def do(tasks: np.ndarray) -> None:
             for index, (form, work) in enumerate(works if len(tasks) else []):
@@ -166,22 +166,7 @@ class RecoveredScheme:
         if stages not in self._halos:
             mesh, plan = self.mesh, schedule(self.mesh, stages)
             slots = max(plan.size, len(self._pool))
-            self._pool = padded_zeros((slots, len(self._components), mesh.corners, 2, mesh.layers), self._precision)
+            self._pool = padded_zeros((slots, self._components, mesh.corners, 2, mesh.layers), self._precision)
             values = math.prod(self._pool.shape[1:])
             self._halos[stages] = [Halo(ties, values, self._precision) for _, ties, _ in plan.rounds]
         return self._halos[stages]
-
-    def _form(self, member: Transported) -> Form:
-        return Form(self.mesh.is_uniform, is_conservative=member.form == "conservative", mixes=False)
-
-    @staticmethod
-    def _work(
-        member: Transported,
-        source: Source,
-        target: Target,
-        crossings: Crossings | None,
-        tendencies: Mapping[Field, np.ndarray],
-    ) -> _Work:
-        moves_mass = member.field.space.name == "rho" and member.form != "advective"
-        tendency = tendencies.get(member.field, _NO_TENDENCY)
-        return _Work(source, tendency, int(moves_mass), crossings or NO_CROSSINGS, target)

@@ -167,7 +167,7 @@ class Transport:
             field.owned[:] = self._result.owned
         else:
             self._projection.begin()
-            self._scheme.advect(fluxes, dt, self._projection.targets, self._tracers.flux)
+            self._scheme.advect(fluxes, dt, {field: self._projection.targets}, self._tracers.flux)
             self._projection.finish()
             field.owned += self._result.owned
         self._tracers.move()

@@ -41,6 +41,8 @@ def test_forcing_is_the_papers_weak_form(walls):
 class DenseStep:
     """The pseudocode of section 5, on states that are flat arrays: fluxes inside the walls, then ρ, then θ."""
 
+    corrects = False
+
     def __init__(self, model, dt, alpha):
         self.dense = dense = DenseSlice(*SIZES)
         self.dt, self.alpha, inside = dt, alpha, dense.inside()
@@ -85,9 +87,13 @@ class DenseStep:
     def __call__(self, start, outer, inner):
         dt, alpha, faces, new = self.dt, self.alpha, self.faces, start.copy()
         forced_velocity = start[:faces] + (1 - alpha) * dt * self.forcing(start[faces:])
-        for _ in range(outer):
+        predicted = None
+        for count in range(outer):
             wind = alpha * new[:faces] + (1 - alpha) * start[:faces]
-            predicted = np.concatenate(self.advect(start, forced_velocity, wind))
+            if count == 1 and self.corrects:
+                predicted += self.correction((start + new) / 2, wind - start[:faces])
+            else:
+                predicted = np.concatenate(self.advect(start, forced_velocity, wind))
             for iteration in range(inner):
                 residual = predicted - new
                 residual[:faces] += alpha * dt * self.forcing(new[faces:])
@@ -100,6 +106,19 @@ class DenseStableStep(DenseStep):
     """With the transport of "The step in a wind" in docs/method.md. NΔt is below 0.5 or above 1."""
 
     subcycles = 1
+
+    def correction(self, middle, change):
+        """For NΔt below 0.5."""
+        dense, (velocity, rho, theta) = self.dense, self.split(middle)
+        rate = dense.rate(self.whole @ change, False, centred=True)
+        rest = np.diff(self.theta_rest.reshape(dense.nx, -1)) / dense.dz
+        tendency = -(self.spaces["rho"] @ rest.ravel()) * (self.spaces["theta"] @ self.w @ change)
+        rates = [
+            self.project("velocity", block_diag(rate, rate) @ dense.lift("velocity", True) @ self.whole @ velocity),
+            dense.continuity(rho) @ self.whole @ change,
+            self.project("theta", rate @ dense.lift("theta", True) @ (theta - self.theta_rest) + tendency),
+        ]
+        return self.dt * np.concatenate(rates)
 
     def advect(self, start, forced_velocity, wind):
         dense, (velocity, rho, theta), lead = self.dense, self.split(start), (1 - self.alpha) * self.dt
@@ -146,15 +165,16 @@ def test_the_papers_iteration_is_its_pseudocode(outer, inner, alpha):
 
 
 @pytest.mark.parametrize(
-    ("dt", "alpha", "subcycles"), [(8.0, 0.5, 1), pytest.param(55.0, 0.6, 3, marks=pytest.mark.mpi)]
+    ("dt", "alpha", "subcycles", "outer"),
+    [(8.0, 0.5, 1, 3), *(pytest.param(*case, marks=pytest.mark.mpi) for case in [(8.0, 0.6, 1, 2), (55.0, 0.6, 3, 2)])],
 )
-def test_the_default_step_is_as_the_docs_describe_it(dt, alpha, subcycles):
-    model = disturbed_model(off_centring=alpha)
+def test_the_default_step_is_as_the_docs_describe_it(dt, alpha, subcycles, outer):
+    model = disturbed_model(off_centring=alpha, outer=outer)
     model.velocity.data *= 0.3
     model.velocity.faces.sides[:] += 30 * 700  # m/s, times the height of a side
     dense_step = DenseStableStep(model, dt, alpha)
-    dense_step.subcycles = subcycles
-    assert_same_step(model, dense_step, 2, 2)
+    dense_step.subcycles, dense_step.corrects = subcycles, subcycles < 3  # Beyond a Courant number of 1.5, it does not.
+    assert_same_step(model, dense_step, outer, 2)
 
 
 @pytest.mark.parametrize("steps", [20, pytest.param(1000, marks=pytest.mark.slow)])

@@ -122,5 +122,5 @@ def test_a_users_options_give_the_same_steps(options):
 
 
 def test_transport_holds_only_a_front_of_dg1():
-    assert schedule(pr.slice_mesh(1.0, 1.0, 500, 4, comm=ALONE), False).size < 60
-    assert schedule(pr.box_mesh(1.0, 1.0, 1.0, 60, 60, 50, walls=True, comm=ALONE), False).size < 20 * 60
+    assert schedule(pr.slice_mesh(1.0, 1.0, 500, 4, comm=ALONE), 3).size < 60
+    assert schedule(pr.box_mesh(1.0, 1.0, 1.0, 60, 60, 50, walls=True, comm=ALONE), 3).size < 20 * 60

@@ -127,15 +127,18 @@ def test_a_sheared_flow_over_a_ridge_makes_no_noise(folder, hours):
     assert noise[-1] < 2 * noise[0] and noise[-1] < 1e-3 * np.abs(ws[-1]).max()
 
 
-def test_air_of_one_theta_keeps_it_whatever_the_background():
+@pytest.mark.parametrize(("rtol", "rounding"), [(1e-5, 1e-10), (1e-4, 30 * 2.0**-23)], ids=["double", "single"])
+def test_air_of_one_theta_keeps_it_whatever_the_background(rtol, rounding):
+    """θ departs from the background by up to 30 K, and that is what transport rounds."""
     mesh = pr.slice_mesh(12e3, 6e3, 24, 12)
-    model, neutral = pr.CompressibleEuler(mesh, stable_range.inversion), pr.CompressibleEuler(mesh, pr.Isentropic())
+    model = pr.CompressibleEuler(mesh, stable_range.inversion, solver_rtol=rtol)
+    neutral = pr.CompressibleEuler(mesh, pr.Isentropic())
     model.rho.data[:], model.theta.data[:] = neutral.rho.data, neutral.theta.data
     model.velocity.assign(lambda x, z: (10 + np.sin(x / 12e3 * 2 * np.pi) * np.cos(z / 6e3 * np.pi), 0))
     for dt in [5.0, 60.0] * 5:
         model.step(dt)
     assert model.velocity.max()[1] > 0.1
-    assert (model.theta - neutral.theta).norm(np.inf) < 1e-10
+    assert (model.theta - neutral.theta).norm(np.inf) < rounding
 
 
 def gusty_air(seed, comm=None, **options):
