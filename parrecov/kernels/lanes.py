@@ -22,15 +22,11 @@ INDEX, WORD = ir.IntType(64), ir.IntType(32)
 
 
 class Lanes(types.Type):
-    """A register full of numbers of the numba type `number`."""
+    """So many numbers of the numba type `number`: by default, a register full."""
 
-    def __init__(self, number: Any) -> None:
-        super().__init__(f"Lanes({number})")
-        self.number = number
-
-    @property
-    def width(self) -> int:
-        return int(WIDTH * 64 // self.number.bitwidth)
+    def __init__(self, number: Any, width: int | None = None) -> None:
+        self.number, self.width = number, width or WIDTH * 64 // number.bitwidth
+        super().__init__(f"Lanes({number}, {self.width})")
 
     def vector(self, number: Any = None) -> Any:
         """Its LLVM type, or that of as many lanes of another `number`."""

@@ -123,6 +123,11 @@ def _matrices(mesh: Mesh, component: str, wall_recovery: bool) -> tuple[SparseRo
     return _rows(average, points.numbers, largest), ends
 
 
+def averages(mesh: Mesh, wall_recovery: bool) -> SparseRows:
+    """The horizontal part of R for a scalar, from cells to vertices."""
+    return _matrices(mesh, "scalar", wall_recovery)[0]
+
+
 class Recovery:
     """R of each component of a field in V0, in that `precision`. `sources` are what the lift needs of each."""
 

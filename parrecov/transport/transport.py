@@ -15,6 +15,7 @@ from .courant import stable_courant
 from .limiter import bounded_courant
 from .scheme import RecoveredScheme, Transported
 from .staged import StagedScheme
+from .surface import SurfaceScheme
 from .tracers import Tracers
 from .wind import Wind
 
@@ -86,7 +87,11 @@ class Transport:
         }
         self._parts = 1 if subcycles == "auto" else int(subcycles)
         member = Transported(field, form, bool(wall_recovery))
-        self._scheme = StagedScheme(member, limiter) if limiter or space == "dg1" else RecoveredScheme([member])
+        self._scheme: StagedScheme | SurfaceScheme | RecoveredScheme
+        if limiter or space == "dg1":
+            self._scheme = StagedScheme(member, limiter)
+        else:
+            self._scheme = SurfaceScheme(member) if SurfaceScheme.suits(field) else RecoveredScheme([member])
         self._result = LocalArray(field.mesh, space)
         self._projection = Projection(field.space, projection, self._result.data)
         self._tracers = Tracers(field)
@@ -165,6 +170,9 @@ class Transport:
         if isinstance(self._scheme, StagedScheme):  # A limiter may spoil P J = 1, so this gives the field whole.
             self._projection.apply(self._scheme.advect(fluxes, dt, self._tracers.flux))
             field.owned[:] = self._result.owned
+        elif isinstance(self._scheme, SurfaceScheme):
+            self._scheme.advect(fluxes, dt, self._tracers.flux, self._result)
+            field.owned += self._result.owned
         else:
             self._projection.begin()
             self._scheme.advect(fluxes, dt, {field: self._projection.targets}, self._tracers.flux)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ALONE, WORLD, driver, gather, random_field, random_wind
+from helpers import ALONE, MESHES, WORLD, driver, gather, random_field, random_wind
 from hypothesis import given, strategies
 from numpy import cos, pi, sin
 
@@ -216,3 +216,28 @@ def test_a_limiter_leaves_round_off_as_round_off(space, limiter, dimension):
             transport.step(0.02)
         results.append(gather(q))
     np.testing.assert_allclose(*results, rtol=0, atol=1e-12)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("form", ["advective", "conservative"])
+@pytest.mark.parametrize("kind", ["sphere", "disc", "box"])
+def test_one_layer_is_transported_as_by_the_scheme_for_columns(kind, form, monkeypatch):
+    mesh = {
+        "sphere": lambda: pr.sphere_mesh(1.0, 4),
+        "disc": lambda: pr.gmsh_mesh(MESHES / "disc-4.1-text.msh", 0.3, 1),
+        "box": lambda: pr.box_mesh(1.0, 2.0, 0.3, 5, 4, 1, walls="x"),
+    }[kind]()
+    results = []
+    for _ in range(2):
+        field = random_field(mesh, "rho", 1)
+        field.data += 9
+        transport = pr.Transport(field, pr.Wind(mesh, random_wind(mesh, 2)), form=form)
+        fields = [field, transport.add_tracer("q", lambda *x: x[0])] if form == "conservative" else [field]
+        start = gather(field)
+        transport.step(0.5 / transport.wind.at(0.0).courant_rate)
+        results.append((type(transport._scheme).__name__, np.array([gather(field) for field in fields])))
+        monkeypatch.setattr("parrecov.transport.surface.SurfaceScheme.suits", lambda field: False)
+    (first, on_surface), (second, in_columns) = results
+    assert (first, second) == ("SurfaceScheme", "RecoveredScheme")
+    np.testing.assert_allclose(on_surface, in_columns, rtol=0, atol=1e-13)
+    assert np.abs(on_surface[0] - start).max() > 0.1
