@@ -12,6 +12,7 @@ import against_commit
 import cm1
 import commits
 import cost_model
+import factors
 import few_layers
 import growth
 import kernels
@@ -19,6 +20,7 @@ import machine
 import memory
 import peers
 import pictures
+import solver
 import start
 import tracers
 import traffic
@@ -39,6 +41,8 @@ PARTS = {
     "commit": Part(lambda flags: against_commit.measure(flags.against, flags.rounds), against_commit.table),
     "cm1": Part(lambda flags: against_cm1.measure(flags.cm1, flags.rounds), against_cm1.table),
     "two_ranks": Part(lambda flags: two_ranks.measure(flags.rounds), two_ranks.table),
+    "solver": Part(lambda flags: solver.measure(flags.rounds), solver.table),
+    "factors": Part(lambda flags: factors.measure(flags.rounds), factors.table),
     "few_layers": Part(lambda flags: few_layers.measure(flags.rounds), few_layers.table),
     "tracers": Part(lambda flags: tracers.measure(flags.rounds), tracers.table),
     "growth": Part(lambda flags: growth.measure(flags.rounds), growth.table),

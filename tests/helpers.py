@@ -93,3 +93,11 @@ def assert_same_run(folder, reference):
         np.testing.assert_equal(datasets(folder / name), datasets(reference / name))
     for name in "timeseries.csv", "snapshots.xdmf":
         assert (folder / name).read_text() == (reference / name).read_text()
+
+
+def write_msh(path, points, cells, tags=None, kind=3):
+    nodes = [f"{tag} {x!r} {y!r} {z!r}" for tag, (x, y, z) in zip(tags or range(1, 10**6), points, strict=False)]
+    elements = [f"{number} {kind} 2 1 1 {' '.join(map(str, cell))}" for number, cell in enumerate(cells, 1)]
+    sections = {"MeshFormat": ["2.2 0 8"], "Nodes": [len(nodes), *nodes], "Elements": [len(cells), *elements]}
+    path.write_text("".join(f"${n}\n" + "".join(f"{line}\n" for line in s) + f"$End{n}\n" for n, s in sections.items()))
+    return path

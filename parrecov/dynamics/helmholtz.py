@@ -79,7 +79,7 @@ class VerticalModes:
             Panels(modes.T),
         )
 
-        self._per_tolerance = 1 / np.linalg.norm(tau**2 * c_squared[:, None] * modes, 2)  # of a mode's residual
+        self._per_tolerance = 1 / float(np.linalg.norm(tau**2 * c_squared[:, None] * modes, 2))  # of a mode's residual
         from_sound = np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)
         self._problems.prepare(Shifts(eigenvalues, varying=eigenvalues - from_sound))
         self.acoustic_courant = self._problems.steepness * tau * math.sqrt(c_squared.max())

@@ -95,9 +95,9 @@ class OnSurface(_Problems):
 
     def __init__(self, mesh: Mesh, precision: Any) -> None:
         super().__init__(mesh)
-        matrices = [on_points(mesh, mesh.cells, matrix) for matrix in (self._K, self._N, self._laplacian)]
+        K, N, laplacian = (on_points(mesh, mesh.cells, matrix) for matrix in (self._K, self._N, self._laplacian))
         area = mesh.geometry.area[: mesh.columns]
-        grid = Grid(*matrices, priorities(mesh.cells.numbers[: mesh.columns]), np.sqrt(area), self._departures)
+        grid = Grid(K, N, laplacian, priorities(mesh.cells.numbers[: mesh.columns]), np.sqrt(area), self._departures)
         self._solver = Screened(mesh.comm, grid, self._bounds(), precision, "si_modes_")
 
     def _bounds(self) -> Bounds:

@@ -45,7 +45,7 @@ def _with_gravity(across: tuple[Any, Any], at_rest: tuple[Any, Any]) -> Any:
 
 
 @part
-def _owned_facet(mesh: Connectivity, cell: int, side: int, count: int) -> int:
+def _owned_facet(mesh: Connectivity, cell: int, side: int, count: int) -> Any:
     """The index of a side among the `count` owned facets, if `cell` is behind it; else a negative number.
 
     Taking the facets cell by cell, a kernel reads each column while it is in cache.

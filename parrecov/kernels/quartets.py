@@ -40,7 +40,9 @@ def gathered(typing: Any, array: Any, table: Any, entry: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data, result = context.make_array(array)(context, builder, arguments[0]).data, QUARTET.vector()(None)
         for lane in range(4):
-            index = builder.zext(builder.load(_address(context, builder, table, *arguments[1:], lane)), INDEX)
+            index = builder.zext(
+                builder.load(_address(context, builder, table, arguments[1], arguments[2], lane)), INDEX
+            )
             result = builder.insert_element(result, builder.load(builder.gep(data, [index])), WORD(lane))
         return result
 

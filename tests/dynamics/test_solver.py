@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from helpers import ALONE, bubble_model, gather, random_field
+from helpers import ALONE, bubble_model, gather, random_field, write_msh
 
 import parrecov as pr
 from parrecov.runtime.startup import PETSc
@@ -119,6 +119,24 @@ def test_a_users_options_give_the_same_steps(options):
     (usual, few), (theirs, many) = results
     np.testing.assert_allclose(theirs, usual, rtol=0, atol=1e-7 * np.abs(usual).max())
     assert many > few
+
+
+@pytest.mark.parametrize("shear", [0, 1])
+def test_a_gmsh_mesh_takes_a_step_that_sound_crosses_many_times(shear, tmp_path):
+    points = [(10 * (i + shear * j), 10 * j, 0) for j in range(13) for i in range(13)]
+    cells = [(a, a + 1, a + 14, a + 13) for a in (13 * j + i + 1 for j in range(12) for i in range(12))]
+    meshes = [pr.gmsh_mesh(write_msh(tmp_path / "mesh.msh", points, cells), 60, 4, comm=ALONE)]
+    speeds = []
+    for mesh in [*meshes, pr.box_mesh(120, 120, 60, 12, 12, 4, walls=True, comm=ALONE)]:
+        model, middle = pr.CompressibleEuler(mesh, pr.Isentropic()), sum(mesh.bounds["x"]) / 2
+        model.perturb_theta(
+            lambda x, y, z, c=middle: 0.5 * np.exp(-((x - c) ** 2 + (y - 60) ** 2 + (z - 30) ** 2) / 900)
+        )
+        for _ in range(3):
+            model.step(4.0)
+            assert model.diagnostics()["solver_iterations"] < 40
+        speeds.append(model.velocity.max()[-1])
+    assert speeds[0] == pytest.approx(speeds[1], rel=0.1 if shear else 0.01)
 
 
 def test_transport_holds_only_a_front_of_dg1():

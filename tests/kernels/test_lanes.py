@@ -3,6 +3,7 @@ import runpy
 import numpy as np
 from hypothesis import given, strategies
 
+from parrecov.kernels.arrays import least_if_finite
 from parrecov.kernels.elementary import exp, log
 from parrecov.kernels.kernel import kernel, part
 from parrecov.kernels.lanes import larger, smaller
@@ -65,3 +66,42 @@ def test_a_change_to_a_part_or_a_constant_compiles_its_kernels_anew(tmp_path):
         exec(compile((tmp_path / "user.py").read_text(), tmp_path / "user.py", "exec"), scope)
         names.add(kernel(scope["g"]).function.__qualname__)
     assert len(names) == 3
+
+
+@kernel
+def doubled_above(q: np.ndarray, like: np.ndarray, out: np.ndarray):
+    for k in layers(len(out), like):
+        out[k] = (2 * q[k + 1] + 1) - 1
+
+
+@given(strategies.integers(1, 40))
+def test_lanes_work_in_the_precision_that_is_asked_for_and_convert_the_rest(count):
+    q = np.random.default_rng(count).normal(size=count)
+    for precision in np.float32, np.float64:
+        doubled_above(q, np.zeros(1, precision), (out := np.full(count + 1, 7.0))[:count])
+        assert out.tolist() == [*((2 * q[1:].astype(precision) + 1) - 1), 0, 7]
+
+
+@given(strategies.integers(1, 300), strategies.sampled_from([np.nan, np.inf, -np.inf]), strategies.data())
+def test_the_least_value_shows_any_that_is_not_finite(count, fault, data):
+    x = np.random.default_rng(count).normal(size=count)
+    assert least_if_finite(x) == x.min()
+    x[data.draw(strategies.integers(0, count - 1))] = fault
+    assert np.isnan(least_if_finite(x))
+
+
+def test_one_rank_compiles_a_kernel_for_all(launch, tmp_path):
+    (tmp_path / "count.py").write_text(
+        """
+import numpy as np
+from parrecov.kernels.arrays import add_multiple
+from parrecov.runtime.startup import MPI
+
+MPI.COMM_WORLD.Barrier()
+add_multiple(np.ones(3), 2.0, np.ones(3), out := np.zeros(3))
+compiled = MPI.COMM_WORLD.allreduce(len(add_multiple._compiler.stats.cache_misses))
+print(f"compiled by {compiled} gives {out[0]}")
+"""
+    )
+    job = launch(tmp_path / "count.py", ranks=3, NUMBA_CACHE_DIR=str(tmp_path / "cache")).succeed()
+    assert job.output.count("compiled by 1 gives 3.0") == 3

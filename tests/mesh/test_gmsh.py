@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ALONE, MESHES, gather
+from helpers import ALONE, MESHES, gather, write_msh
 from hypothesis import given, strategies
 from numpy import cos, pi, sin
 
@@ -12,14 +12,6 @@ from parrecov.mesh.msh import read_msh
 FORMATS = [f"disc-{version}-{kind}.msh" for version in (2.2, 4.1) for kind in ("text", "binary")]
 POINTS = [(x, y, 0) for y in range(3) for x in range(3)]
 CELLS = [(1, 2, 5, 4), (2, 3, 6, 5), (4, 5, 8, 7), (5, 6, 9, 8)]
-
-
-def write(path, points, cells, tags=None, kind=3):
-    nodes = [f"{tag} {x!r} {y!r} {z!r}" for tag, (x, y, z) in zip(tags or range(1, 10**6), points, strict=False)]
-    elements = [f"{number} {kind} 2 1 1 {' '.join(map(str, cell))}" for number, cell in enumerate(cells, 1)]
-    sections = {"MeshFormat": ["2.2 0 8"], "Nodes": [len(nodes), *nodes], "Elements": [len(cells), *elements]}
-    path.write_text("".join(f"${n}\n" + "".join(f"{line}\n" for line in s) + f"$End{n}\n" for n, s in sections.items()))
-    return path
 
 
 def read(path, **options):
@@ -48,7 +40,10 @@ def test_renumbering_and_turning_a_mesh_change_results_by_round_off(tmp_path, an
     turned = (points[:, 0] + 1j * points[:, 1]) * np.exp(1j * angle)
     points, loops = [(p.real, p.imag, 0) for p in turned.tolist()], [[new_tags[n] for n in loop] for loop in loops]
     results = []
-    for path, turn in (MESHES / FORMATS[3], 0), (write(tmp_path / "a", points, loops, list(new_tags.values())), angle):
+    for path, turn in (
+        (MESHES / FORMATS[3], 0),
+        (write_msh(tmp_path / "a", points, loops, list(new_tags.values())), angle),
+    ):
 
         def along(x, y, turn=turn):
             return x * cos(turn) + y * sin(turn)
@@ -69,7 +64,7 @@ def test_a_grid_from_gmsh_is_the_box(tmp_path):
     cells = [np.array([1, 2, n + 3, n + 2]) + x + (n + 1) * y for y in range(n) for x in range(n)]
     heights, results = np.random.default_rng(0).uniform(0, 0.01, (n + 1, n + 1)), []
     box = pr.box_mesh(1.0, 1.0, 1.0, n, n, 3, walls=True, terrain=heights)
-    for mesh in box, read(write(tmp_path / "grid", points, cells), terrain=heights.ravel()):
+    for mesh in box, read(write_msh(tmp_path / "grid", points, cells), terrain=heights.ravel()):
         field = pr.Field(mesh, "theta", lambda x, y, z: sin(3 * x + z) * y)
         pr.Transport(field, pr.Wind(mesh, lambda x, y, z: (sin(pi * x) * z**8 / 9, -sin(pi * y) * z**8 / 9, 0))).step(
             0.3
@@ -122,7 +117,7 @@ def moved(*point):
 )
 def test_a_bad_mesh_is_refused(tmp_path, points, cells, kind, message):
     with pytest.raises(pr.InputError, match=message):
-        read(write(tmp_path / "bad.msh", points, cells, kind=kind))
+        read(write_msh(tmp_path / "bad.msh", points, cells, kind=kind))
 
 
 @pytest.mark.mpi

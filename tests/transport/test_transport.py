@@ -231,7 +231,8 @@ def test_one_layer_is_transported_as_by_the_scheme_for_columns(kind, form, monke
     for _ in range(2):
         field = random_field(mesh, "rho", 1)
         field.data += 9
-        transport = pr.Transport(field, pr.Wind(mesh, random_wind(mesh, 2)), form=form)
+        blowing = (lambda east, north: (np.sin(2 * east), np.cos(north))) if mesh.on_sphere else random_wind(mesh, 2)
+        transport = pr.Transport(field, pr.Wind(mesh, blowing), form=form)
         fields = [field, transport.add_tracer("q", lambda *x: x[0])] if form == "conservative" else [field]
         start = gather(field)
         transport.step(0.5 / transport.wind.at(0.0).courant_rate)
