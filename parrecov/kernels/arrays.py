@@ -7,21 +7,21 @@ import numpy as np
 
 from ..runtime.startup import MPI
 from .kernel import kernel
-from .lanes import smaller
+from .lanes import WIDTH, smaller
 from .spans import layers, unmasked
 
 _SUMS = 64  # into which a flat array is reduced, so that few wait for each other
 
 
-def padded_zeros(shape: tuple[int, ...], precision: Any = np.float64) -> np.ndarray:
-    """Zeros, with the last axis made longer so that each row fills whole cache lines, as the widest Lanes do.
+def padded_zeros(shape: tuple[int, ...], precision: Any = np.float64, *, is_sent: bool = False) -> np.ndarray:
+    """Zeros, with the last axis made longer so that it fills whole Lanes. Unmasked reads have room on either side.
 
-    There is room on either side for unmasked reads.
+    If rows are sent whole to other ranks, they fill the widest Lanes of any processor.
     """
     *outer, length = shape
     itemsize = np.dtype(precision).itemsize
     line = 64 // itemsize
-    length += -length % line
+    length += -length % (line if is_sent else WIDTH * 8 // itemsize)
     size = math.prod(outer) * length
     memory = np.zeros(size + 4 * line, precision)
     start = line + -memory.ctypes.data % 64 // itemsize
@@ -57,7 +57,7 @@ def _add_squares(x: np.ndarray, sums: np.ndarray) -> None:
 
 def lane_norms(comm: Any, x: np.ndarray) -> np.ndarray:
     """The 2-norm of each lane of an array (rows, lanes) whose rows the ranks share out. Collective."""
-    sums = padded_zeros(x.shape[1:])
+    sums = padded_zeros(x.shape[1:], is_sent=True)
     _add_squares(x, sums)
     comm.Allreduce(MPI.IN_PLACE, sums, MPI.SUM)
     return np.sqrt(sums[: x.shape[1]])

@@ -55,12 +55,12 @@ def private_copy(comm: Any) -> Any:
     return comm.Get_attr(_PRIVATE)
 
 
-def _rows(points: np.ndarray, size: int) -> Any:
-    """The datatype of those rows of an array, of `size` bytes each, with neighbouring ones joined."""
+def _rows(points: np.ndarray, size: int, stride: int) -> Any:
+    """The datatype of the first `size` bytes in those rows of an array. Rows that touch are joined."""
     points = points.astype(np.int64)
-    firsts = np.flatnonzero(np.diff(points, prepend=-2) != 1)
+    firsts = np.flatnonzero(np.diff(points, prepend=-2) * stride != size)
     lengths = np.diff(firsts, append=len(points))
-    return MPI.BYTE.Create_hindexed((size * lengths).tolist(), (size * points[firsts]).tolist()).Commit()
+    return MPI.BYTE.Create_hindexed((size * lengths).tolist(), (stride * points[firsts]).tolist()).Commit()
 
 
 def _free(datatypes: list[tuple[int, Any]]) -> None:
@@ -70,15 +70,15 @@ def _free(datatypes: list[tuple[int, Any]]) -> None:
 
 
 class Halo:
-    """The messages along `ties`, for contiguous arrays with so many `values` on each point."""
+    """The messages along `ties`, for contiguous arrays with so many `values` on each point, and any `padding`."""
 
-    def __init__(self, ties: Ties, values: int = 1, precision: Any = np.float64) -> None:
+    def __init__(self, ties: Ties, values: int = 1, precision: Any = np.float64, padding: int = 0) -> None:
         self.ties = ties
         self.values = values
-        size = values * np.dtype(precision).itemsize
+        sizes = [count * np.dtype(precision).itemsize for count in (values, values + padding)]
         # Each neighbouring rank, with the datatype of what comes from it or goes to it
-        self.incoming = [(rank, _rows(points, size)) for rank, points in ties.ghosts.items()]
-        self.outgoing = [(rank, _rows(points, size)) for rank, points in ties.shared.items()]
+        self.incoming = [(rank, _rows(points, *sizes)) for rank, points in ties.ghosts.items()]
+        self.outgoing = [(rank, _rows(points, *sizes)) for rank, points in ties.shared.items()]
         weakref.finalize(self, _free, self.incoming + self.outgoing)
 
 

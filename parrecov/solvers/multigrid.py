@@ -12,10 +12,10 @@ from ..mesh.halos import Halo, exchange
 from .aggregation import coarsen
 from .krylov import krylov_solver, shell_matrix, solve, use_preconditioner
 from .matrices import Ghosted
-from .shifted import Bounds, Shifted, Shifts, convergence_rate
+from .shifted import Bounds, Shifted, Shifts
 
-_SWEEPS, _SMOOTHED = 3, 12  # Chebyshev's iterations before and after a correction, for eigenvalues within that factor
-_COARSEST_CONDITION = 30  # A level with a condition number below this needs no coarser one.
+_SWEEPS, _SMOOTHED = 4, 15  # Chebyshev's iterations before and after a correction, for eigenvalues within that factor
+_COARSEST_CONDITION = 100  # A level with a condition number below this needs no coarser one.
 _COARSEST_GAIN, _MOST_COARSEST_SWEEPS = 0.1, 20
 _COARSE_CORNERS = np.array([[0.0, 1.0], [0.7, 1.0]])
 _DEFAULTS = {
@@ -89,9 +89,7 @@ class _Level:
         if is_fine:
             lowest, sweeps = np.maximum(matrices.lowest, matrices.highest / _SMOOTHED), np.full(matrices.lanes, _SWEEPS)
         else:
-            lowest = matrices.lowest
-            needed = np.log(_COARSEST_GAIN / 2) / np.log(convergence_rate(lowest, matrices.highest))
-            sweeps = np.minimum(np.ceil(needed), _MOST_COARSEST_SWEEPS).astype(int)
+            lowest, sweeps = matrices.lowest, np.minimum(matrices.iterations_for(_COARSEST_GAIN), _MOST_COARSEST_SWEEPS)
         self._plan = matrices.plan(lowest, sweeps)
         return bool(is_fine)
 

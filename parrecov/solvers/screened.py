@@ -12,7 +12,7 @@ import numpy as np
 from ..kernels.arrays import lane_norms
 from .matrices import Ghosted
 from .multigrid import Grid, Multigrid
-from .shifted import Bounds, Shifted, Shifts, convergence_rate
+from .shifted import Bounds, Shifted, Shifts
 
 _MOST_CONDITION = 100  # Above this condition number, multigrid is quicker.
 _LINEAR_GAIN = 1e-3  # what is left of a residual where no tolerance is given
@@ -36,26 +36,29 @@ class Screened:
 
     def prepare(self, shifts: Shifts) -> None:
         near = self._near
-        near.shift(shifts)
-        is_far = near.highest > _MOST_CONDITION * near.lowest
-        count = np.flatnonzero(is_far).max(initial=-1) + 1
-        self._far_lanes = min(count + -count % 4, near.lanes)  # Fewer than four would cost the same.
-        if self._far_lanes:
-            self._far.prepare(shifts.first(self._far_lanes))
+        lowest, highest = near.spectrum(shifts)
+        count = np.flatnonzero(highest > _MOST_CONDITION * lowest).max(initial=-1) + 1
+        self._far_lanes = far = min(count + -count % 4, len(lowest))  # Fewer than four would cost the same.
+        if far:
+            self._far.prepare(shifts.of_lanes(slice(far)))
+        near.shift(shifts.of_lanes(slice(far, None)))
 
     def solve(self, b: np.ndarray, out: np.ndarray, tolerance: Tolerance | None) -> None:
         """Both are (owned points, lanes). With no `tolerance`, the result is linear in b."""
         near, far = self._near, self._far_lanes
-        gains, far_tolerance = np.full(near.lanes, _LINEAR_GAIN), None
+        gains, far_tolerance = (
+            np.full(near.lanes, _LINEAR_GAIN),
+            None,
+        )  # A gain is the share of a residual that is left.
         if tolerance:
             norms = lane_norms(self._comm, b)
-            allowed = max(tolerance.absolute, tolerance.relative * math.hypot(*norms)) / math.sqrt(2)  # for each kind
+            allowed = max(tolerance.absolute, tolerance.relative * math.hypot(*norms))
+            if far and near.lanes:
+                allowed /= math.sqrt(2)
             far_tolerance = max(allowed, 1e-12 * math.hypot(*norms[:far]))
-            gains = np.fmax(allowed / math.sqrt(near.lanes) / np.fmax(norms, 1e-300), self._least_gain)
-        if far < near.lanes:
-            gains = np.minimum(gains, 1.0) / near.finishing_gain
-            counts = np.ceil(np.log(gains / 2) / np.log(convergence_rate(near.lowest, near.highest)))
-            counts[gains >= 1] = counts[:far] = 0
-            near.finish(b, near.iterate(near.plan(near.lowest, counts.astype(int)), b), out)
+            gains = np.fmax(allowed / np.fmax(norms[far:] * math.sqrt(near.lanes), 1e-300), self._least_gain)
         if far:
             self._far.solve(b[:, :far], out[:, :far], far_tolerance)
+        if near.lanes:
+            plan = near.plan(near.lowest, near.iterations_for(np.minimum(gains, 1.0) / near.finishing_gain))
+            near.finish(b[:, far:], near.iterate(plan, b[:, far:]), out[:, far:])

@@ -29,8 +29,8 @@ class Shifts(NamedTuple):
     fixed: np.ndarray
     varying: np.ndarray
 
-    def first(self, lanes: int) -> "Shifts":
-        return Shifts(self.fixed[:lanes], self.varying[:lanes])
+    def of_lanes(self, lanes: slice) -> "Shifts":
+        return Shifts(self.fixed[lanes], self.varying[lanes])
 
 
 class Bounds(NamedTuple):
@@ -152,24 +152,31 @@ class Shifted:
         extremes = np.array([-by_point, by_point]).max(axis=2, initial=-np.inf)
         comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         self._stiffnesses, self._departures = (extremes * [[-1], [1]]).T  # the least and the greatest of each
-        self.work = [padded_zeros((rows.points, 0), precision)]
+        self.lanes = 0
 
     def shift(self, shifts: Shifts) -> None:
-        """Also sets `lowest` and `highest`: for each lane, the ends of the spectrum over the scaled diagonal."""
-        self.lanes = lanes = len(shifts.fixed)
+        """Also sets `lowest` and `highest`, the ends of their `spectrum`."""
+        lanes = len(shifts.fixed)
         padded = padded_zeros((2, lanes), self._precision)
         padded[0] = 1.0
         padded[:, :lanes] = shifts
         self._matrices = self._with_shifts(*padded)
-        if self.work[0].shape[1] != padded.shape[1]:
-            self.work = [padded_zeros((self._rows.points, lanes), self._precision) for _ in range(2)]
-            self._halo = Halo(self._rows.ties, padded.shape[1], self._precision)
+        if lanes != self.lanes:
+            self.lanes, self.work = lanes, [padded_zeros((self._rows.points, lanes), self._precision) for _ in range(2)]
+            self._halo = Halo(self._rows.ties, lanes, self._precision, padding=padded.shape[1] - lanes)
+        self.lowest, self.highest = self.spectrum(shifts)
+        self._least_ratio, _ = self._ratios(shifts)
+
+    def _ratios(self, shifts: Shifts) -> np.ndarray:
+        """For each lane, the least and the greatest ratio of the shifted N's scale to K's."""
         at_extremes = shifts.fixed + self._departures[:, None] * shifts.varying
-        self.least_ratio = at_extremes.min(axis=0) / self._stiffnesses[1]  # of the shift to K's scale
-        ratios = np.array([self.least_ratio, at_extremes.max(axis=0) / self._stiffnesses[0]])
-        of_K, of_N = self._corners[..., None, None]
-        spectrum = (of_K + of_N * ratios) / (1 + ratios)
-        self.lowest, self.highest = spectrum.min(axis=(0, 1)), spectrum.max(axis=(0, 1))
+        return np.array([at_extremes.min(axis=0), at_extremes.max(axis=0)]) / self._stiffnesses[::-1, None]
+
+    def spectrum(self, shifts: Shifts) -> tuple[np.ndarray, np.ndarray]:
+        """For each lane, bounds on the eigenvalues of K + sN over its scale."""
+        (of_K, of_N), ratios = self._corners[..., None, None], self._ratios(shifts)
+        at_corners = (of_K + of_N * ratios) / (1 + ratios)
+        return at_corners.min(axis=(0, 1)), at_corners.max(axis=(0, 1))
 
     def _on_rows(self, x: np.ndarray, act: Callable[[np.ndarray], None]) -> None:
         """Call `act` for all rows: for those that need no ghost of `x`, while the ghosts are on their way."""
@@ -211,7 +218,12 @@ class Shifted:
 
     @property
     def finishing_gain(self) -> np.ndarray:
-        return self._middle / (self._middle + self.least_ratio)
+        return self._middle / (self._middle + self._least_ratio)
+
+    def iterations_for(self, gain: np.ndarray | float) -> np.ndarray:
+        """How many each lane needs, to leave at most that share of its residual."""
+        counts = np.ceil(np.log(gain / 2) / np.log(_convergence_rate(self.lowest, self.highest)))
+        return np.where(gain < 1, counts, 0).astype(int)
 
     def plan(self, lowest: np.ndarray, counts: np.ndarray) -> "Plan":
         """To damp the spectrum from `lowest` up, with at least so many iterations in each lane. All end together."""
@@ -222,7 +234,7 @@ class Shifted:
         done = np.arange(total)[:, None] - (total - counts)  # by a lane, before each iteration
 
         # The ratio of one Chebyshev polynomial to the next, outside their interval, in a form that cannot overflow
-        centre, rate = (self.highest + lowest) / 2, convergence_rate(lowest, self.highest)
+        centre, rate = (self.highest + lowest) / 2, _convergence_rate(lowest, self.highest)
         n = np.maximum(done, 1)
         ratio = (1 + rate ** (2 * n)) / (1 + rate ** (2 * n + 2))
         momentum = np.where(done > 0, rate**2 * (1 + rate ** (2 * n - 2)) / (1 + rate ** (2 * n + 2)), 0.0)
@@ -239,7 +251,7 @@ class Plan(NamedTuple):
     factors: np.ndarray
 
 
-def convergence_rate(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+def _convergence_rate(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
     """After n of Chebyshev's iterations for that spectrum, at most twice its nth power is left of a residual."""
     root = np.sqrt(highest / lowest)
     return np.maximum((root - 1) / (root + 1), 1e-3)

@@ -166,7 +166,9 @@ class RecoveredScheme:
         if stages not in self._halos:
             mesh, plan = self.mesh, schedule(self.mesh, stages)
             slots = max(plan.size, len(self._pool))
-            self._pool = padded_zeros((slots, self._components, mesh.corners, 2, mesh.layers), self._precision)
+            self._pool = padded_zeros(
+                (slots, self._components, mesh.corners, 2, mesh.layers), self._precision, is_sent=True
+            )
             values = math.prod(self._pool.shape[1:])
             self._halos[stages] = [Halo(ties, values, self._precision) for _, ties, _ in plan.rounds]
         return self._halos[stages]

@@ -65,7 +65,7 @@ class StagedScheme:
         self._form = Form(mesh.is_uniform, is_conservative=member.form == "conservative", mixes=True)
         self._recovery = None if space == "dg1" else Recovery(field, member.wall_recovery)
         self._limiter = Limiter(mesh, space, as_in_paper=limiter == "paper") if limiter else None
-        self._arrays = padded_zeros((3, len(mesh.cells), 1, mesh.corners, 2, mesh.layers))
+        self._arrays = padded_zeros((3, len(mesh.cells), 1, mesh.corners, 2, mesh.layers), is_sent=True)
         self._pool = self._arrays.reshape(-1, *self._arrays.shape[3:])
         self._halo = Halo(mesh.cell_ties, math.prod(self._pool.shape[1:]))
         self._inflows = padded_zeros((mesh.columns, faces, mesh.layers))
