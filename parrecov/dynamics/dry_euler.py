@@ -63,7 +63,8 @@ class DryEuler:
             self._drag_rate = sponge.rates(mesh)[mesh.distinct] * level_mass
 
         self.pressure_jump: LocalArray | None = None
-        self._fluxes = LocalArray(mesh, "velocity") if mesh.has_terrain else state.velocity  # of the model's velocity
+        # The fluxes of the model's velocity, which on level ground are that velocity itself
+        self._fluxes = LocalArray(mesh, "velocity") if mesh.has_terrain else state.velocity
         self._start = Start(self._fluxes, state.rho, state.theta, np.zeros_like(state.rho.columns))
         self._impulse, self._unscaled = LocalArray(mesh, "velocity"), Scale.ones(mesh)
         self._estimate = Estimate(mesh)
@@ -186,18 +187,15 @@ class DryEuler:
                 self._advection.correct(self._estimate, self._settings.off_centring * dt, self._tracers.flux)
             else:
                 self._advection.advect(chi_star, u_bar, dt, dt * self.rates.total, self._tracers.flux)
-                if (
-                    drag := self._linear.drag
-                ) is not None:  # The sponge is implicit: it acts on vⁿ here, and on Δv in S.
-                    self._advection.advected.momentum.owned -= self._mass.drag_alone(self._start.fluxes, drag)
+                if self._linear.drag is not None:  # The sponge is implicit: it acts on vⁿ here, and on Δv in S.
+                    self._advection.advected.momentum.owned -= self._mass.drag_alone(self._fluxes, self._linear.drag)
         return Predicted(self._advection.advected, outer)
 
     def _is_small_change(self, dt: float) -> bool:
         if self._settings.paper_iteration or dt * self.rates.horizontal > _MOST_CORRECTED_PATH:
             return False
-        return (
-            self._settings.off_centring * dt * courant_rates(self._estimate.flux_change).total <= _MOST_CORRECTED_CHANGE
-        )
+        change = self._settings.off_centring * courant_rates(self._estimate.flux_change).total
+        return dt * change <= _MOST_CORRECTED_CHANGE
 
     def residual(self, chi_p: Predicted, chi_new: Estimate, duration: float, inner: int) -> Residual:
         """χ_rhs = χ_p + duration × F(χ_p^{n+1}) - χ_p^{n+1}.
@@ -216,7 +214,7 @@ class DryEuler:
             _, *predicted = chi_p.advected
             for aim, estimate, out in zip(predicted, (chi_new.rho, chi_new.theta), self._scalar_residuals, strict=True):
                 np.subtract(aim.owned, estimate.owned, out=out.owned)
-                out.columns[self._mesh.columns :] = 0
+                out.columns[self._mesh.columns :] = 0  # The solver adds to ghosts, and refreshes only near ones.
             return Residual(self._scalar_residuals, chi_p.outer, inner)
 
     def solve(self, chi_rhs: Residual) -> Increment:

@@ -86,6 +86,7 @@ class AlongLine(_Problems):
         self._solver.factorise(shifts.fixed + np.outer(departures, shifts.varying))
 
     def solve(self, b: np.ndarray, out: np.ndarray, tolerance: Tolerance | None) -> None:
+        """It meets any `tolerance`, but for what the overlap cuts off."""
         self._solver.solve(self._unscaled, b, out)
         self._solver.multiply_solution(out)
 
@@ -105,14 +106,14 @@ class OnSurface(_Problems):
         if not mesh.grid:  # Gershgorin's
             row_sums = np.asarray(abs(self._K).sum(axis=1)).ravel()[: mesh.columns]
             return Bounds(np.maximum(row_sums, 1e-30), ones, np.array([[0.0, 1.0], [1.0, 1.0]]))
-        # K and N are linear in each axis's g, which lies between 0 and 4.
+        # A wave has a g for x and another, h, for y, each from 0 to 4. Its eigenvalues of K and N are linear in each.
         is_owned = np.zeros(len(mesh.facets), bool)
         is_owned[mesh.facets.owned] = True
-        x, y = (
+        per_dx2, per_dy2 = (
             greatest(mesh.comm, (self._gradient[along & is_owned].data ** 2).max(initial=1e-30)) for along in self._axes
         )
         g, h = np.array(list(itertools.product([0, 4], repeat=2))).T
-        of_K, of_N = x * g * (1 - h / 6) + y * h * (1 - g / 6), (1 - g / 6) * (1 - h / 6)
+        of_K, of_N = per_dx2 * g * (1 - h / 6) + per_dy2 * h * (1 - g / 6), (1 - g / 6) * (1 - h / 6)
         return Bounds(of_K.max() * ones, ones, np.array([of_K / of_K.max(), of_N]))
 
     def prepare(self, shifts: Shifts) -> None:

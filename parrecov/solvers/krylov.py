@@ -13,7 +13,17 @@ from ..runtime.errors import InputError, RunError
 from ..runtime.startup import PETSc, split_arguments
 
 # PETSc reads these only when it needs them, often as it shuts down.
-_READ_LATE = ("-log_", "-options_", "-malloc_", "-memory_", "-objects_", "-citations", "-mpi_", "-on_error_")
+_READ_LATE: tuple[str, ...] = (
+    "-log_",
+    "-options_",
+    "-malloc_",
+    "-memory_",
+    "-objects_",
+    "-citations",
+    "-mpi_",
+    "-on_error_",
+)
+_MADE_LATE = "si_modes_"  # This solver is made only when a step is long enough to need it.
 
 Action = Callable[[np.ndarray, np.ndarray], Any]  # from a vector's owned values to another's
 
@@ -81,7 +91,9 @@ def krylov_solver(
         ending.solvers[id(solver)] = solver
         solver.setOptionsPrefix(prefix)
         solver.setOperators(*operators)
-        solver.setTolerances(rtol=rtol, max_it=1000)
+        solver.setTolerances(
+            rtol=rtol, divtol=1e30, max_it=1000
+        )  # A first guess may leave a far larger residual than none.
         if configure:
             configure(solver.pc)
         solver.setFromOptions()
@@ -92,6 +104,7 @@ def krylov_solver(
         source.destroy()
         target.destroy()
     except PETSc.Error as error:
+        ending.solvers.pop(id(solver)).incRef()  # PETSc crashes if it frees a solver that is half set up.
         lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
         cause = " ".join(line.strip() for line in lines if "() at " not in line)
         raise InputError(f"PETSc cannot set up the solver. Check the -{prefix}* options. It says: {cause}") from None
@@ -142,12 +155,14 @@ def refuse_unused_options() -> None:
     if not PETSc.Options().getBool("options_left", True):
         return
     library = ctypes.CDLL(PETSc.__file__)  # petsc4py has this call only in recent versions.
-    unused = []
+    unused, read_late = [], _READ_LATE
+    if not any(solver and solver.getOptionsPrefix() == _MADE_LATE for solver in ending.solvers.values()):
+        read_late += (f"-{_MADE_LATE}",)
     for name in split_arguments(sys.argv[1:]).petsc:
         if (
             name.startswith("-")
             and name[1:2].isalpha()
-            and not name.startswith(_READ_LATE)
+            and not name.startswith(read_late)
             and "_converged_reason" not in name
         ):
             used = ctypes.c_int(0)

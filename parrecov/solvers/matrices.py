@@ -11,6 +11,11 @@ from ..mesh.plex import Points
 from ..runtime.startup import PETSc
 
 
+def entries(matrix: sparse.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """matrix[rows[i], columns[i]] for each i."""
+    return matrix[rows, columns].A1 if len(rows) else np.zeros(0)
+
+
 def assemble(comm: Any, owned_rows: Any, numbers: np.ndarray, owned_columns: int | None = None) -> Any:
     """An AIJ matrix from this rank's rows, whose columns have the global `numbers`. Collective.
 

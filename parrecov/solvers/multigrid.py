@@ -9,6 +9,8 @@ import numpy as np
 
 from ..kernels.sparse import SparseRows, multiply
 from ..mesh.halos import Halo, exchange
+from ..runtime.errors import InputError
+from ..runtime.startup import PETSc
 from .aggregation import coarsen
 from .krylov import krylov_solver, shell_matrix, solve, use_preconditioner
 from .matrices import Ghosted
@@ -17,14 +19,13 @@ from .shifted import Bounds, Shifted, Shifts
 _SWEEPS, _SMOOTHED = 4, 15  # Chebyshev's iterations before and after a correction, for eigenvalues within that factor
 _COARSEST_CONDITION = 100  # A level with a condition number below this needs no coarser one.
 _COARSEST_GAIN, _MOST_COARSEST_SWEEPS = 0.1, 20
-_COARSE_CORNERS = np.array([[0.0, 1.0], [0.7, 1.0]])
+_COARSE_EXTREMES = np.array([[0.0, 1.0], [0.7, 1.0]])  # The upper one is sure, and the lower one a guess.
 _DEFAULTS = {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 10,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
 }
-_DEFAULTS |= {"mg_levels_pc_type": "none", "mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "none"}
 
 
 class Grid(NamedTuple):
@@ -62,7 +63,7 @@ class _Level:
         rows = Ghosted.of(comm, grid.K, grid.N)
         if bounds is None:
             K_scale, N_scale = (np.asarray(abs(matrix).sum(axis=1)).ravel() for matrix in rows.matrices)
-            bounds = Bounds(np.maximum(K_scale, 1e-100), N_scale, _COARSE_CORNERS)
+            bounds = Bounds(np.maximum(K_scale, 1e-100), N_scale, _COARSE_EXTREMES)
         self.matrices = Shifted(comm, rows, bounds, grid.departures)
         self.size = grid.K.size[0]
         self._coarser: _Level | None = None
@@ -72,7 +73,9 @@ class _Level:
         if self._coarser is None:
             comm, fine = self._comm, self._grid
             P, roots = coarsen(comm, fine.laplacian, fine.priority, fine.smooth)
-            K, N, transposed = fine.K.PtAP(P), fine.N.PtAP(P), P.copy().transpose()
+            transposed = P.copy().transpose()
+            # PETSc's PtAP adds what other ranks send in the order of its arrival, so no two runs would round alike.
+            K, N = (transposed.matMult(matrix.matMult(P)) for matrix in (fine.K, fine.N))
             self.interpolate, self.restrict = _Transfer(comm, P), _Transfer(comm, transposed)
             self._coarser = _Level(
                 comm, Grid(K, N, K, fine.priority[roots], np.ones(len(roots)), fine.departures[roots])
@@ -108,6 +111,8 @@ class Multigrid:
     """Gives (N⁻¹K + s)⁻¹ b on `grid`, whose spectrum has those `bounds`, by a KSP with that `prefix`. Collective."""
 
     def __init__(self, comm: Any, grid: Grid, bounds: Bounds, prefix: str) -> None:
+        if PETSc.Options(prefix).hasName("pc_mg_levels"):
+            raise InputError(f"multigrid takes as many levels as the step needs. Leave out -{prefix}pc_mg_levels.")
         self._comm, self._prefix = comm, prefix
         self._finest = _Level(comm, grid, bounds)
         self._shape = 0, 0  # the levels and lanes of the KSP
@@ -131,6 +136,7 @@ class Multigrid:
             preconditioner.setMGLevels(len(levels))
             for index, level in enumerate(levels):
                 preconditioner.getMGSmoother(index).setOperators(operators[index])
+                use_preconditioner(preconditioner.getMGSmoother(index), level.smooth)
                 if index:
                     fine, coarse = sizes[index], sizes[index - 1]
                     level.interpolate.prepare(lanes)
@@ -141,9 +147,6 @@ class Multigrid:
         if self.ksp:
             self.ksp.destroy()
         self.ksp = krylov_solver(operators[-1:] * 2, self._prefix, 0.0, _DEFAULTS, set_levels)
-        if self.ksp.pc.getType() == "mg":
-            for index, level in enumerate(levels):
-                use_preconditioner(self.ksp.pc.getMGSmoother(index), level.smooth)
         self._solution, self._right_side = operators[-1].createVecs()
 
     def solve(self, b: np.ndarray, out: np.ndarray, tolerance: float | None) -> None:

@@ -19,8 +19,7 @@ from ..mesh.mesh import Mesh
 from ..mesh.plex import Points
 from ..runtime.startup import PETSc
 from .cholesky import Pattern, Scaling, factorise, find_pattern, substitute
-from .matrices import on_points
-from .shifted import entries
+from .matrices import entries, on_points
 
 
 @kernel

@@ -17,9 +17,9 @@ from ..kernels.spans import layers, unmasked
 from ..kernels.sparse import entry_rows
 from ..mesh.halos import Halo, begin_exchange, end_exchange
 from ..runtime.startup import MPI
-from .matrices import Ghosted
+from .matrices import Ghosted, entries
 
-BAND = 8  # lanes that begin their iteration together, whatever the processor
+_BAND = 8  # lanes that begin their iteration together, whatever the processor
 _GROUP = 9  # entries of a row that are summed with no loop: all that a grid has
 
 
@@ -34,11 +34,14 @@ class Shifts(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """With K and N over the diagonals `K_scale` and `N_scale`, each mode has eigenvalues between the `corners`."""
+    """What is known of the spectrum. Over their diagonal scales, K and N have eigenvalues that come in pairs.
+
+    Every pair is a weighted mean of the `extremes`, so those bound the eigenvalues of K + sN for any s.
+    """
 
     K_scale: np.ndarray  # (owned points,)
     N_scale: np.ndarray
-    corners: np.ndarray  # (K or N, corners)
+    extremes: np.ndarray  # (K or N, pairs)
 
 
 class _Matrices(NamedTuple):
@@ -114,11 +117,6 @@ def _finish(A: _Matrices, rows: np.ndarray, middle: float, b: np.ndarray, x: np.
             out[row, k] = by_N + (b[row, k] - by_K - shift * by_N) / (shift + middle * A.K_scale[row])
 
 
-def entries(matrix: sparse.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """matrix[rows[i], columns[i]] for each i."""
-    return matrix[rows, columns].A1 if len(rows) else np.zeros(0)
-
-
 class Shifted:
     """K + sN for the two matrices of `rows`, whose points have those `departures`. Collective.
 
@@ -128,7 +126,7 @@ class Shifted:
     def __init__(
         self, comm: Any, rows: Ghosted, bounds: Bounds, departures: np.ndarray, precision: Any = np.float64
     ) -> None:
-        self._rows, self._corners, self._precision = rows, bounds.corners, precision
+        self._rows, self._extremes, self._precision = rows, bounds.extremes, precision
         self.owned = rows.owned
         K, N = rows.matrices
         either = sparse.csr_matrix(abs(K) + abs(N))
@@ -149,9 +147,9 @@ class Shifted:
         )
 
         by_point = np.array([bounds.K_scale / bounds.N_scale, departures])
-        extremes = np.array([-by_point, by_point]).max(axis=2, initial=-np.inf)
-        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        self._stiffnesses, self._departures = (extremes * [[-1], [1]]).T  # the least and the greatest of each
+        ends = np.array([-by_point, by_point]).max(axis=2, initial=-np.inf)
+        comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        self._stiffnesses, self._departures = (ends * [[-1], [1]]).T  # the least and the greatest of each
         self.lanes = 0
 
     def shift(self, shifts: Shifts) -> None:
@@ -169,14 +167,14 @@ class Shifted:
 
     def _ratios(self, shifts: Shifts) -> np.ndarray:
         """For each lane, the least and the greatest ratio of the shifted N's scale to K's."""
-        at_extremes = shifts.fixed + self._departures[:, None] * shifts.varying
-        return np.array([at_extremes.min(axis=0), at_extremes.max(axis=0)]) / self._stiffnesses[::-1, None]
+        at_ends = shifts.fixed + self._departures[:, None] * shifts.varying
+        return np.array([at_ends.min(axis=0), at_ends.max(axis=0)]) / self._stiffnesses[::-1, None]
 
     def spectrum(self, shifts: Shifts) -> tuple[np.ndarray, np.ndarray]:
         """For each lane, bounds on the eigenvalues of K + sN over its scale."""
-        (of_K, of_N), ratios = self._corners[..., None, None], self._ratios(shifts)
-        at_corners = (of_K + of_N * ratios) / (1 + ratios)
-        return at_corners.min(axis=(0, 1)), at_corners.max(axis=(0, 1))
+        (of_K, of_N), ratios = self._extremes[..., None, None], self._ratios(shifts)
+        eigenvalues = (of_K + of_N * ratios) / (1 + ratios)
+        return eigenvalues.min(axis=(0, 1)), eigenvalues.max(axis=(0, 1))
 
     def _on_rows(self, x: np.ndarray, act: Callable[[np.ndarray], None]) -> None:
         """Call `act` for all rows: for those that need no ghost of `x`, while the ghosts are on their way."""
@@ -207,7 +205,7 @@ class Shifted:
     @property
     def _middle(self) -> float:
         """Of the spectrum of N⁻¹K, over K's scale."""
-        return float((self._corners[0] / self._corners[1]).max() / 2)
+        return float((self._extremes[0] / self._extremes[1]).max() / 2)
 
     def finish(self, b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """From nearly (K + sN)⁻¹ b in `work`, nearly (N⁻¹K + s)⁻¹ b: N x, and a Jacobi step for what that leaves.
@@ -227,20 +225,15 @@ class Shifted:
 
     def plan(self, lowest: np.ndarray, counts: np.ndarray) -> "Plan":
         """To damp the spectrum from `lowest` up, with at least so many iterations in each lane. All end together."""
-        padding = -self.lanes % BAND
-        counts = np.repeat(np.pad(counts, (0, padding)).reshape(-1, BAND).max(axis=1), BAND)[: self.lanes]
-        counts = np.maximum.accumulate(counts[::-1])[::-1]
+        # A kernel takes the first so many lanes, in whole bands. So a lane takes as many as any later one of any band.
+        by_band = np.pad(counts, (0, -self.lanes % _BAND)).reshape(-1, _BAND).max(axis=1)
+        counts = np.repeat(np.maximum.accumulate(by_band[::-1])[::-1], _BAND)[: self.lanes]
         total = max(int(counts[0]), 1)
-        done = np.arange(total)[:, None] - (total - counts)  # by a lane, before each iteration
-
-        # The ratio of one Chebyshev polynomial to the next, outside their interval, in a form that cannot overflow
-        centre, rate = (self.highest + lowest) / 2, _convergence_rate(lowest, self.highest)
-        n = np.maximum(done, 1)
-        ratio = (1 + rate ** (2 * n)) / (1 + rate ** (2 * n + 2))
-        momentum = np.where(done > 0, rate**2 * (1 + rate ** (2 * n - 2)) / (1 + rate ** (2 * n + 2)), 0.0)
-        step = np.where(done > 0, ratio * (1 + rate**2), done == 0) / centre
+        done = np.arange(total)[:, None] - (
+            total - counts
+        )  # by each lane before each iteration; below 0 while it waits
         factors = padded_zeros((total, 2, self.lanes), self._precision)
-        factors[:, 0, : self.lanes], factors[:, 1, : self.lanes] = momentum, step
+        factors[:, 0, : self.lanes], factors[:, 1, : self.lanes] = _chebyshev_factors(lowest, self.highest, done)
         return Plan((done >= 0).sum(axis=1).tolist(), factors)
 
 
@@ -255,3 +248,14 @@ def _convergence_rate(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
     """After n of Chebyshev's iterations for that spectrum, at most twice its nth power is left of a residual."""
     root = np.sqrt(highest / lowest)
     return np.maximum((root - 1) / (root + 1), 1e-3)
+
+
+def _chebyshev_factors(lowest: np.ndarray, highest: np.ndarray, done: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the last change and of the scaled residual, after `done` iterations for that spectrum.
+
+    They are ratios of Chebyshev polynomials outside their interval, written so that they cannot overflow.
+    """
+    square, n = _convergence_rate(lowest, highest) ** 2, np.maximum(done, 1)
+    of_change = square * (1 + square ** (n - 1)) / (1 + square ** (n + 1))
+    of_residual = (1 + square) * (1 + square**n) / (1 + square ** (n + 1))
+    return np.where(done > 0, of_change, 0.0), np.where(done > 0, of_residual, done == 0) * 2 / (lowest + highest)

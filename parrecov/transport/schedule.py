@@ -2,7 +2,15 @@
 
 Each task runs as soon as its neighbours allow, and its result is dropped after its last use. DG1 then lives only in a
 narrow front that crosses the mesh and stays in cache. The rim that other ranks need goes first, one kind of task at a
-time, and the front moves on while those results travel.
+time, and the front moves on while those results travel. With three stages, the tasks fall into these lists:
+
+    ring of columns from the ghosts    1  2  3  further in
+    lift                               0  0  0  as the front passes, in 1, 3 or 5
+    stage 1                            2  2  likewise, once what it reads is there
+    stage 2                            4  likewise
+    stage 3                            6  6  likewise
+
+Results are sent off after the lists 0, 2 and 4, and have arrived after 1, 3 and 5.
 """
 
 from typing import NamedTuple

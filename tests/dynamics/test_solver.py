@@ -1,6 +1,7 @@
 """The solver S: that it meets its tolerance with or without iterating, and stays the user's to change."""
 
 import contextlib
+import gc
 
 import numpy as np
 import pytest
@@ -137,6 +138,28 @@ def test_a_gmsh_mesh_takes_a_step_that_sound_crosses_many_times(shear, tmp_path)
             assert model.diagnostics()["solver_iterations"] < 40
         speeds.append(model.velocity.max()[-1])
     assert speeds[0] == pytest.approx(speeds[1], rel=0.1 if shear else 0.01)
+
+
+@pytest.mark.mpi
+def test_runs_with_multigrid_repeat_to_the_bit():
+    results = []
+    for _ in range(3):
+        model = rough_model(pr.box_mesh(6e3, 6e3, 6e3, 24, 24, 6))
+        model.step(40.0)
+        results.append(gather(model.velocity))
+    assert model._equations.solver._modes._problems._solver._far.ksp.pc.getMGLevels() > 2
+    assert (results[0] == results[1]).all() and (results[0] == results[2]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"modes_pc_mg_levels": 2}, "Leave out"), ({"modes_mg_levels_pc_type": "sor"}, "cannot set")],
+)
+def test_options_that_multigrid_cannot_take_are_refused_and_do_no_harm(options, message):
+    with solver_options(options), pytest.raises(pr.InputError, match=message):
+        rough_model(MESHES["box"]()).step(100.0)
+    gc.collect()
+    rough_model(MESHES["box"]()).step(100.0)
 
 
 def test_transport_holds_only_a_front_of_dg1():
