@@ -73,8 +73,8 @@ class Settings:
 
     @property
     def precision(self) -> Any:
-        """That of transport in DG1, and of the preconditioner. Both find only changes."""
-        return np.float32 if self.solver_rtol >= _LEAST_SINGLE_RTOL else np.float64
+        """That of transport in DG1, and of the preconditioner. The paper's iteration carries ρ whole, so needs double."""
+        return np.float32 if self.solver_rtol >= _LEAST_SINGLE_RTOL and not self.paper_iteration else np.float64
 
     @staticmethod
     def checked(outer: Any, inner: Any, off_centring: Any, solver_rtol: Any, paper_iteration: Any) -> "Settings":
