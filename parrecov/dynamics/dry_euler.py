@@ -28,9 +28,7 @@ from .step_range import StepRange
 from .stratification import Stratification
 from .wave_terms import WaveTerms
 
-# One centred stage can stand for a second transport up to these Courant numbers: that of the wind's change, and the
-# horizontal one of the wind itself. Beyond the latter, what it adds at the end of so long a path makes waves grow.
-_MOST_CORRECTED_CHANGE, _MOST_CORRECTED_PATH = 0.2, 1.5
+_MOST_CORRECTED_CHANGE = 0.2  # the Courant number of a change of the wind, up to which one centred stage can follow it
 
 
 class DryEuler:
@@ -39,6 +37,9 @@ class DryEuler:
     `rates` are the Courant numbers per second of the latest advecting wind, and `range` has the limits on a step.
     `pressure_jump` is the relative change of ρθ by the processes after the latest step; see `processes_acting`.
     """
+
+    # A correction of transport acts at the end of the path. Above this horizontal Courant number, waves would grow.
+    _MOST_CORRECTED_PATH = 1.5
 
     def __init__(
         self, state: State, tracers: Tracers, background: Hydrostatic, sponge: Sponge | None, settings: Settings
@@ -192,7 +193,7 @@ class DryEuler:
         return Predicted(self._advection.advected, outer)
 
     def _is_small_change(self, dt: float) -> bool:
-        if self._settings.paper_iteration or dt * self.rates.horizontal > _MOST_CORRECTED_PATH:
+        if self._settings.paper_iteration or dt * self.rates.horizontal > self._MOST_CORRECTED_PATH:
             return False
         change = self._settings.off_centring * courant_rates(self._estimate.flux_change).total
         return dt * change <= _MOST_CORRECTED_CHANGE

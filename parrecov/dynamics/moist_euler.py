@@ -78,6 +78,8 @@ class MoistEuler(DryEuler):
     `water.anticipated_heating` for that process to take back.
     """
 
+    _MOST_CORRECTED_PATH = 0.4  # The water takes the correction along its path, and that mismatch weakens updraughts.
+
     def __init__(
         self,
         state: State,

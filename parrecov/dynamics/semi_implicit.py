@@ -73,7 +73,7 @@ class Settings:
 
     @property
     def precision(self) -> Any:
-        """That of transport in DG1, and of the preconditioner. The paper's iteration carries ρ whole, so needs double."""
+        """That of DG1 and of the preconditioner. The paper's iteration carries ρ whole, so it needs double."""
         return np.float32 if self.solver_rtol >= _LEAST_SINGLE_RTOL and not self.paper_iteration else np.float64
 
     @staticmethod

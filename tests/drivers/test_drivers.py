@@ -130,10 +130,13 @@ def test_leveque(folder):
         pytest.param(100, 1000, [-0.13253, 2.31952, -8.74471, 14.05822], marks=slow),
     ],
 )
-def test_bubble(dx, tmax, expected, folder):
-    result = run_driver("bubble", folder, "--dx", dx, "--tmax", tmax)
+@pytest.mark.parametrize("is_papers", [False, pytest.param(True, marks=slow)])
+def test_bubble(dx, tmax, expected, is_papers, folder):
+    """The reference transports in both outer iterations. After 1000 s, that shows by up to 0.02 m/s at single nodes."""
+    flags = ["--paper-iteration"] if is_papers else []
+    result = run_driver("bubble", folder, "--dx", dx, "--tmax", tmax, *flags)
     extrema = [result[f"{name}_{end}"] for name in ("theta_prime", "w") for end in ("min", "max")]
-    assert extrema == pytest.approx(expected, abs=0.005)
+    assert extrema == pytest.approx(expected, abs=0.005 if is_papers or tmax == 500 else 0.02)
     assert abs(result["mass_drift"]) < 1e-13
     assert result["u_max"] == pytest.approx(-result["u_min"], abs=1e-3)
     assert_picture(folder / "final.png")
