@@ -36,7 +36,8 @@ def tile(rows: int, columns: int, rank: int, ranks: int) -> np.ndarray:
 
     The rectangle is cut into bands of rows, and each band into tiles that are nearly square.
     """
-    bands = min(max(round(math.sqrt(ranks * rows / columns)), 1), ranks)
+    # Of two shapes that are as good, the wider is better: its halo lies in few pieces of memory.
+    bands = min(max(round(math.sqrt(ranks * rows / columns) + 0.1), 1), ranks)
     first_ranks = block_starts(ranks, bands)  # of each band
     starts = block_starts(rows * columns, ranks)  # of each rank's share
     band = np.searchsorted(first_ranks, rank, side="right") - 1
