@@ -20,7 +20,7 @@ from ..transport.tracers import Tracers
 from .advection import Advection
 from .linear_solver import LinearSolver
 from .linearisation import Linearisation, Reference
-from .momentum import Forces, PressureForce
+from .momentum import Forces, PressureForce, find_loaded_theta
 from .semi_implicit import Settings
 from .sponge import Sponge
 from .states import Estimate, Forced, Increment, Predicted, Residual, Scalars, Start, State
@@ -71,8 +71,7 @@ class DryEuler:
         self._estimate = Estimate(mesh)
         self._scalar_residuals = Scalars.zeros(mesh)
         self._density_theta = np.zeros_like(state.theta.columns)
-        self._final_wind = LocalArray(mesh, "velocity")  # the ū of the last estimate
-        self._wind_change = LocalArray(mesh, "velocity")  # and that less the ū of the last transport
+        self._late_wind = LocalArray(mesh, "velocity")  # the last estimate's ū, and then its excess over the one used
 
     def _cloud(self) -> Field | None:
         return None
@@ -84,8 +83,8 @@ class DryEuler:
         """The factors of the pressure force, until the next call. With `water`, its θ is θ/(1 + water)."""
         if water is None:
             return PressureForce(theta.columns, exner)
-        np.add(water.columns, 1, out=self._density_theta)
-        return PressureForce(np.divide(theta.columns, self._density_theta, out=self._density_theta), exner)
+        find_loaded_theta(theta.columns, water.columns, self._density_theta)
+        return PressureForce(self._density_theta, exner)
 
     # Before a step
 
@@ -227,12 +226,12 @@ class DryEuler:
         """Make χ_p^{n+1} the model's state, and move the tracers as ρ has moved. `u_bar` is the last transport's."""
         is_unchecked = self._settings.outer == 1  # No transport has then seen how the flow has sped up.
         if is_unchecked or self._tracers.flux:
-            chi_new.find_wind(self._settings.off_centring, self._final_wind)
+            chi_new.find_wind(self._settings.off_centring, self._late_wind)
         if is_unchecked:
-            self.rates = courant_rates(self._final_wind)
+            self.rates = courant_rates(self._late_wind)
             self.range.check_later(self.rates, dt)
         if self._tracers.flux:
-            np.subtract(self._final_wind.data, u_bar.data, out=self._wind_change.data)
+            self._late_wind.data -= u_bar.data
         self._fluxes.data += chi_new.flux_change.data
         if self._mesh.has_terrain:
             self._state.velocity.data[:] = self._fluxes.data
@@ -241,4 +240,4 @@ class DryEuler:
         self._state.theta.data[:] = chi_new.theta.data
         if self._tracers.flux:
             # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was used.
-            self._tracers.move(lambda flux: add_centred_crossings(self._reference.rho, self._wind_change, dt, flux))
+            self._tracers.move(lambda flux: add_centred_crossings(self._reference.rho, self._late_wind, dt, flux))

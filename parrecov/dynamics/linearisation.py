@@ -11,6 +11,7 @@ import numpy as np
 
 from ..air.hydrostatic import Hydrostatic
 from ..air.thermodynamics import C_P, C_V, EXNER_POWER, R_D, cell_mean, find_exner
+from ..kernels.arrays import multiply_rows
 from ..kernels.kernel import kernel
 from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
@@ -92,6 +93,8 @@ class Linearisation:
         self.reference, self.tau, self.drag = reference, tau, drag
         self._mesh = mesh = reference.mesh
         self.theta_gradient = level_means(mesh, gradient)  # on levels
+        area = mesh.geometry.area[:1] if mesh.is_uniform else mesh.geometry.area
+        self._cooling = -tau * self.theta_gradient / area[:, None]  # for each unit of what a velocity holds on a level
         self._is_stratified = bool(mesh.comm.allreduce(int(self.theta_gradient.any())))
         self._theta_change, self._loaded_change = np.zeros((2, len(mesh.cells), mesh.layers + 1))
 
@@ -117,9 +120,8 @@ class Linearisation:
         """What `fluxes` do to θ on all local cells, until the next call; None if θ̄ is uniform."""
         if not self._is_stratified:
             return None
-        change = np.multiply(upward_part(fluxes), self.theta_gradient, out=self._theta_change)
-        change *= -self.tau / self._mesh.geometry.area[:, None]
-        return change
+        multiply_rows(upward_part(fluxes), self._cooling, self._theta_change)
+        return self._theta_change
 
     def add_changes(self, fluxes: LocalArray, out: Scalars) -> None:
         """Add what `fluxes` do to ρ and θ. That is right on near ghosts too."""

@@ -10,6 +10,7 @@ from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..spaces.faces import Faces
 from ..spaces.field import Field, volume_weights
+from ..spaces.levels import on_levels
 from ..spaces.local import LocalArray, refresh
 from ..transport.tracers import Tracers
 from .dry_euler import DryEuler
@@ -106,7 +107,7 @@ class MoistEuler(DryEuler):
         chi_n = super().begin(dt)
         np.add(self._water.vapour.owned, self._water.cloud.owned, out=self._start_water.owned)
         refresh(self._start_water, near=True)
-        self._node_exner = self._water.exner()
+        self._node_exner = on_levels(self._mesh, chi_n.exner[: self._mesh.columns])
         _find_pressure(self._node_exner, self._node_pressure)
         return chi_n._replace(water=self._start_water)
 

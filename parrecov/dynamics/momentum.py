@@ -24,6 +24,14 @@ class PressureForce(NamedTuple):
     exner: np.ndarray  # (cells, layers)
 
 
+@kernel
+def find_loaded_theta(theta: np.ndarray, water: np.ndarray, out: np.ndarray) -> None:
+    """θ/(1 + water), on which the pressure acts in moist air."""
+    for cell in range(len(out)):
+        for k in layers(out.shape[-1]):
+            out[cell, k] = theta[cell, k] / (1 + water[cell, k])
+
+
 @part
 def _across_side(force: PressureForce, behind: int, ahead: int, k: Any) -> tuple[Any, Any]:
     """θ on the side between two cells, and the fall of Π across it."""

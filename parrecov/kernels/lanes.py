@@ -69,25 +69,25 @@ def _allocate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 @intrinsic
 def exponent(typing: Any, value: Any) -> Any:
     """The whole part of log₂ of positive Lanes in double precision."""
-    bits, words = ir.VectorType(INDEX, WIDTH), ir.VectorType(WORD, WIDTH)
+    bits, words = ir.VectorType(INDEX, value.width), ir.VectorType(WORD, value.width)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        biased = builder.lshr(builder.bitcast(arguments[0], bits), bits([52] * WIDTH))
-        return builder.sitofp(builder.trunc(builder.sub(biased, bits([1023] * WIDTH)), words), DOUBLE.vector())
+        biased = builder.lshr(builder.bitcast(arguments[0], bits), bits([52] * value.width))
+        return builder.sitofp(builder.trunc(builder.sub(biased, bits([1023] * value.width)), words), value.vector())
 
-    return DOUBLE(DOUBLE), generate
+    return value(value), generate
 
 
 @intrinsic
 def power_of_two(typing: Any, value: Any) -> Any:
     """2ⁿ, for Lanes in double precision that hold whole numbers n from -1022 to 1023. That is not checked."""
-    bits, vector = ir.VectorType(INDEX, WIDTH), DOUBLE.vector()
+    bits, vector = ir.VectorType(INDEX, value.width), value.vector()
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        biased = builder.fadd(arguments[0], vector([2.0**52 + 1023] * WIDTH))  # Its last bits are n + 1023.
-        return builder.bitcast(builder.shl(builder.bitcast(biased, bits), bits([52] * WIDTH)), vector)
+        biased = builder.fadd(arguments[0], vector([2.0**52 + 1023] * value.width))  # Its last bits are n + 1023.
+        return builder.bitcast(builder.shl(builder.bitcast(biased, bits), bits([52] * value.width)), vector)
 
-    return DOUBLE(DOUBLE), generate
+    return value(value), generate
 
 
 def _define(operations: list[Any], arity: int, emit: Callable[..., Any]) -> None:

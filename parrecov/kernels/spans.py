@@ -55,6 +55,15 @@ type_callable(layers)(lambda context: lambda count, like=None: Layers(Lanes(like
 lower_builtin(layers, types.VarArg(types.Any))(begin_count)
 
 
+def paired_layers(count: int) -> Any:
+    """The same in double precision, two registers at a time. In a long formula, one works while the other waits."""
+    raise NotImplementedError("for kernels only")
+
+
+type_callable(paired_layers)(lambda context: lambda count: Layers(Lanes(types.float64, 2 * DOUBLE.width)))
+lower_builtin(paired_layers, types.Integer)(begin_count)
+
+
 @lower_builtin("iternext", Layers)
 @iternext_impl(RefType.UNTRACKED)
 def _next_span(context: Any, builder: Any, signature: Any, arguments: Any, result: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from ..air.moist_air import condensation
 from ..air.water import MoistAir, Water
 from ..kernels.kernel import kernel
-from ..kernels.spans import layers
+from ..kernels.spans import paired_layers
 from ..runtime.timers import timers
 from ..spaces.field import Field
 from .process import Process
@@ -16,7 +16,7 @@ from .process import Process
 @kernel
 def _condense(air: MoistAir, exner: np.ndarray, dt: float, heating_rate: np.ndarray) -> None:
     for cell in range(len(exner)):
-        for k in layers(exner.shape[-1]):
+        for k in paired_layers(exner.shape[-1]):
             theta, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
             new_theta, amount = condensation(theta, exner[cell, k], vapour, cloud)
             air.theta[cell, k] = new_theta

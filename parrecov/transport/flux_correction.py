@@ -12,7 +12,7 @@ import numpy as np
 from ..kernels.constants import unrolled
 from ..kernels.kernel import kernel, part
 from ..kernels.lanes import larger, scratch, smaller, where_positive
-from ..kernels.spans import layers
+from ..kernels.spans import layers, prefetch
 from ..mesh.connectivity import Connectivity
 from .flows import Flow
 from .stencils import Stencils
@@ -150,6 +150,7 @@ def correct(
     sides = 2 * len(mesh.axes)
     for cell in range(len(monotone)):
         for tracer in range(out.shape[1]):
+            prefetch(excess[mesh.neighbours[min(cell + 1, len(monotone) - 1), sides - 1], tracer])
             for k in layers(out.shape[-1]):
                 for_gain, for_loss, lost = room[cell, tracer, 0, k], room[cell, tracer, 1, k], 0.0
                 for face in unrolled(sides + 2):
