@@ -9,6 +9,7 @@ from ..kernels.kernel import kernel
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.halos import Halo, exchange
+from ..mesh.mesh import Mesh
 from ..spaces.injection import inject
 from ..spaces.local import LocalArray
 from .last_stage import face_flows
@@ -21,6 +22,7 @@ from .upwind import Form, Motion, Stage, find_inflows, upwind_stage
 
 # For each stage: its `mix` and `weight`, the share of its flux in the step's, and the array that it reads and writes.
 _SSPRK3 = [(1, 1, 1 / 6, 0, 1), (1 / 4, 1 / 4, 1 / 6, 1, 2), (2 / 3, 2 / 3, 2 / 3, 2, 1)]
+_SPARE_CELLS = 2  # which hold at least the widest Lanes
 
 
 @kernel
@@ -55,6 +57,18 @@ def _add_crossings(
         add_crossings(mesh, flows, motion.dt, cell, out)
 
 
+def _dg1_arrays(mesh: Mesh) -> np.ndarray:
+    """Three of them, each with spare cells at its end.
+
+    Rows that fit in the narrowest Lanes are not padded, which would make them up to eight times as long. A kernel then
+    spills into the next few rows, and that does no harm, as it writes them in their order.
+    """
+    shape = 3, len(mesh.cells) + _SPARE_CELLS, 1, mesh.corners, 2, mesh.layers
+    if mesh.layers > 4:
+        return padded_zeros(shape, is_sent=True)
+    return padded_zeros((math.prod(shape),))[: math.prod(shape)].reshape(shape)
+
+
 class StagedScheme:
     """A J for a scalar, with that `limiter` as for `Transport`. Collective."""
 
@@ -65,7 +79,7 @@ class StagedScheme:
         self._form = Form(mesh.is_uniform, is_conservative=member.form == "conservative", mixes=True)
         self._recovery = None if space == "dg1" else Recovery(field, member.wall_recovery)
         self._limiter = Limiter(mesh, space, as_in_paper=limiter == "paper") if limiter else None
-        self._arrays = padded_zeros((3, len(mesh.cells), 1, mesh.corners, 2, mesh.layers), is_sent=True)
+        self._arrays = _dg1_arrays(mesh)
         self._pool = self._arrays.reshape(-1, *self._arrays.shape[3:])
         self._halo = Halo(mesh.cell_ties, math.prod(self._pool.shape[1:]))
         self._inflows = padded_zeros((mesh.columns, faces, mesh.layers))
@@ -73,7 +87,7 @@ class StagedScheme:
 
     def advect(self, wind: LocalArray, dt: float, crossings: Crossings | None) -> np.ndarray:
         """A DG1 array, until the next call. The arguments are as for `RecoveredScheme.advect`."""
-        mesh, field, cells = self._mesh, self._field, len(self._mesh.cells)
+        mesh, field, cells = self._mesh, self._field, self._arrays.shape[1]
         tables = mesh.connectivity, mesh.geometry
         if self._limiter:
             self._limiter.begin(inject(field.space, field.data))
@@ -81,7 +95,7 @@ class StagedScheme:
             self._recovery.update()
             lift_all(*tables, *self._recovery.sources, self._pool[: mesh.columns])
         else:
-            self._arrays[0, ..., : mesh.layers] = field.columns
+            self._dg1(0)[:] = field.columns
         self._complete(0)
         find_inflows(mesh.connectivity, wind.faces, self._inflows)
         for mix, weight, share, read, written in _SSPRK3:
@@ -93,11 +107,14 @@ class StagedScheme:
             stage = Stage(mix, weight, 0, slots, written * cells)
             _take_stage(*tables, Motion(dt, self._inflows, 1.0), self._form, stage, self._pool)
             self._complete(written)
-        return self._arrays[written, ..., : mesh.layers]
+        return self._dg1(written)
+
+    def _dg1(self, index: int) -> np.ndarray:
+        return self._arrays[index, :-_SPARE_CELLS, ..., : self._mesh.layers]
 
     def _complete(self, index: int) -> None:
         """Refresh the ghosts of one of the arrays, and limit it."""
         # The whole overlap gives near cells their bounds too, which saves a second exchange after limiting.
         exchange([(self._halo, self._arrays[index])])
         if self._limiter:
-            self._limiter.limit(self._arrays[index, ..., : self._mesh.layers], lifting=index == 0)
+            self._limiter.limit(self._dg1(index), lifting=index == 0)

@@ -70,7 +70,7 @@ class Transport:
 
         bytes_per_cell = 100  # the field, its wind and its projection
         if limiter:
-            bytes_per_cell += 48 * field.mesh.corners * max(8 // field.mesh.layers, 1)  # three DG1 arrays, padded
+            bytes_per_cell += 48 * field.mesh.corners  # three DG1 arrays
         self.bytes = field.mesh.cell_count * bytes_per_cell * field.space.components
         require_memory(field.mesh.comm, self.bytes, f"the transport of a {field}")
         self.field = field
