@@ -21,7 +21,7 @@ from parrecov.dynamics import linear_solver
 from parrecov.kernels.kernel import Kernel
 from parrecov.runtime.startup import MPI
 from parrecov.runtime.timers import timers
-from parrecov.solvers import multigrid
+from parrecov.solvers import krylov, multigrid
 
 LAYERS, STEPS = 12, 5
 SOUND_SPEED = 347.0  # m/s, at the ground
@@ -80,7 +80,7 @@ def bubble(case: Case) -> Any:
 
 def count(case: Case) -> dict[str, float]:
     """In a step: the solves, the KSP's iterations, those of multigrid, and the work for each cell. Collective."""
-    model, call, solve = bubble(case), Kernel.__call__, linear_solver.solve
+    model, call, run_ksp = bubble(case), Kernel.__call__, linear_solver.LinearSolver._run_ksp
     totals: dict[str, float] = collections.defaultdict(float)
 
     def counted_call(kernel: Kernel, *arguments: Any) -> Any:
@@ -88,16 +88,16 @@ def count(case: Case) -> dict[str, float]:
         totals["work"] += float(WORK.get(name, _usual_work)(*arguments)) / (model.mesh.columns * LAYERS)
         return call(kernel, *arguments)
 
-    def counted_solve(*arguments: Any) -> int:
+    def counted_solve(*arguments: Any) -> None:
         totals["solves"] += 1
         with mock.patch.object(Kernel, "__call__", counted_call):
-            return solve(*arguments)
+            run_ksp(*arguments)
 
     def counted_cycles(*arguments: Any) -> None:
-        totals["cycles"] += solve(*arguments)
+        totals["cycles"] += krylov.solve(*arguments)
 
     with (
-        mock.patch.object(linear_solver, "solve", counted_solve),
+        mock.patch.object(linear_solver.LinearSolver, "_run_ksp", counted_solve),
         mock.patch.object(multigrid, "solve", counted_cycles),
     ):
         for _ in range(STEPS):

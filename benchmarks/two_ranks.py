@@ -1,6 +1,10 @@
-"""Strong scaling: a job of one rank and a job of two take turns on the same mesh."""
+"""Strong scaling: a job of one rank and a job of two take turns on the same mesh.
+
+In a third turn, two jobs that share nothing each run half of it at once. That is the most that the machine can give.
+"""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from bubbles import BOX, BOX_LONG_STEPS, FINE_SLICE, SLICE, Bubble
@@ -29,14 +33,23 @@ CASES = {
 
 def compare(bubble: Bubble, rounds: int) -> dict[str, Any]:
     # Both go through mpiexec, so that it binds both to cores in the same way.
-    with Worker(bubble, ranks=1) as one, Worker(bubble, ranks=2) as two:
-        seconds = take_turns({1: one.take_turn, 2: two.take_turn}, rounds)
+    half = dataclasses.replace(bubble, shape=(bubble.shape[0] // 2, *bubble.shape[1:]))
+    with (
+        Worker(bubble, ranks=1) as one,
+        Worker(bubble, ranks=2) as two,
+        Worker(half) as left,
+        Worker(half) as right,
+        ThreadPoolExecutor(2) as threads,
+    ):
+        turns = {1: one.take_turn, 2: two.take_turn, 0: lambda: max(threads.map(Worker.take_turn, [left, right]))}
+        seconds = take_turns(turns, rounds)
     return {
         "name": bubble.name,
         "cells": bubble.cells,
         "one_rank": spread(seconds[1]),
         "two_ranks": spread(seconds[2]),
         "speed_up": ratio(seconds[1], seconds[2]),
+        "halves_speed_up": ratio(seconds[1], seconds[0]),
         "last_iterations": [job.diagnostics["solver_iterations"] for job in (one, two)],
     }
 
@@ -56,9 +69,10 @@ def table(results: dict[str, Any]) -> list[str]:
             milliseconds(case["one_rank"]),
             milliseconds(case["two_ranks"]),
             with_quartiles(case["speed_up"]),
+            with_quartiles(case["halves_speed_up"]),
             " and ".join(f"{count:g}" for count in case["last_iterations"]),
         ]
         for case in cases
     ]
-    heads = "", "one rank", "two ranks", "times as fast", "iterations in the last step"
+    heads = "", "one rank", "two ranks", "times as fast", "two separate halves", "iterations in the last step"
     return layout("A step on two ranks, beside one", heads, rows)

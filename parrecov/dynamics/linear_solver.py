@@ -31,8 +31,7 @@ from .states import Increment, Residual, Scalars
 
 _SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # its name in 3.18
 _RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
-# Within a Krylov iteration, the modes leave this share of their residual: where they are exact, and where they are not.
-_EXACT_SHARE, _ROUGH_SHARE = 1e-5, 0.02
+_ROUGH = Tolerance(absolute=0.0, relative=0.02)  # for the modes, where a Krylov iteration mends what they leave
 _DEFAULTS = {
     "pc_fieldsplit_schur_fact_type": "full",
     "fieldsplit_velocity_ksp_type": "preonly",
@@ -82,14 +81,11 @@ class LinearSolver:
         if self.ksp is None:
             self._make_ksp()
         if not has_users_method("si_"):
-            self._refine_modes(0.1 * self._rtol, self._rtol, is_alone=True)
+            self._refine_modes(self._close_tolerance(0.1 * self._rtol, self._rtol))
             is_enough = self._mesh.is_uniform and is_direct(self.ksp, owned_walls(self._mesh))
             self.ksp.setType("preonly" if is_enough else "fgmres")
             self.ksp.setGMRESRestart(_RESTART)
-            # Starting from the preconditioner's solution leaves little in the velocity's rows. Whatever is there grows
-            # by the acoustic Courant number in the pressure's, and that stalls a restarted iteration.
-            self.ksp.setInitialGuessKnoll(not is_enough)
-            self.ksp.setInitialGuessNonzero(False)  # which that has set in earlier solves
+        self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
 
     def _make_ksp(self) -> None:
         blocks, comm = self._blocks, self._mesh.comm
@@ -121,18 +117,30 @@ class LinearSolver:
         self._rtol, self._least_atol = self.ksp.rtol, self.ksp.atol  # which the user's options may have changed
         self._solution, self._right_side = whole.createVecRight(), PETSc.Vec().createWithArray(self._rows, comm=comm)
 
-    def _refine_modes(self, tolerance: float, next_tolerance: float, *, is_alone: bool) -> None:
-        """For a solve by the preconditioner alone, or within a Krylov iteration.
+    def _close_tolerance(self, tolerance: float, next_tolerance: float) -> Tolerance:
+        """That of the modes, for a preconditioner that is to meet `tolerance` by itself, as it can on a level grid.
 
         What the pressure misses comes back in the next residual as a force, times the acoustic Courant number.
         That should not call for another solve, as it would above `next_tolerance`.
         """
-        if not (self._modes and self._allows_refinement):
-            return
-        if is_alone:
-            self._modes.tolerance = Tolerance(min(tolerance, next_tolerance / (1 + self._modes.acoustic_courant)), 0.0)
-        else:
-            self._modes.tolerance = Tolerance(0.0, _EXACT_SHARE if self._mesh.is_uniform else _ROUGH_SHARE)
+        if not (self._modes and self._mesh.is_uniform):
+            return _ROUGH
+        return Tolerance(min(tolerance, next_tolerance / (1 + self._modes.acoustic_courant)), relative=0.0)
+
+    def _refine_modes(self, tolerance: Tolerance) -> None:
+        if self._modes and self._allows_refinement:
+            self._modes.tolerance = tolerance
+
+    def _run_ksp(self, tolerance: float, next_tolerance: float) -> None:
+        self.ksp.setTolerances(atol=tolerance)
+        self._refine_modes(self._close_tolerance(tolerance, next_tolerance))
+        if self.ksp.getType() != "preonly":
+            # The preconditioner's solution leaves little in the velocity's rows. Whatever is there grows by the
+            # acoustic Courant number in the pressure's, and from a start at zero that stalls a restarted iteration.
+            self.ksp.pc.apply(self._right_side, self._solution)
+            self.iterations += 1
+            self._refine_modes(_ROUGH)
+        self.iterations += solve(self.ksp, self._right_side, self._solution)
 
     def begin_step(self) -> None:
         self.iterations = 0  # of the KSP, in this step
@@ -161,10 +169,7 @@ class LinearSolver:
         worth_solving, tolerance = self._tolerances(size, residual.outer)
         if size <= worth_solving:
             return Increment(None, residual.scalars)
-        self.ksp.setTolerances(atol=tolerance)
-        next_tolerance = math.inf if residual.inner == self._last_inner else worth_solving
-        self._refine_modes(tolerance, next_tolerance, is_alone=self.ksp.getType() == "preonly")
-        self.iterations += solve(self.ksp, self._right_side, self._solution) + self.ksp.getInitialGuessKnoll()
+        self._run_ksp(tolerance, math.inf if residual.inner == self._last_inner else worth_solving)
         with self._solution as solution:
             fluxes = self._blocks.fluxes(solution[: self._blocks.faces])
 
