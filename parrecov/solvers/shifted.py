@@ -161,7 +161,7 @@ class Shifted:
         self._matrices = self._with_shifts(*padded)
         if lanes != self.lanes:
             self.lanes, self.work = lanes, [padded_zeros((self._rows.points, lanes), self._precision) for _ in range(2)]
-            self._halo = Halo(self._rows.ties, lanes, self._precision, padding=padded.shape[1] - lanes)
+            self._halos: dict[int, Halo] = {}  # by the number of lanes that are sent
         self.lowest, self.highest = self.spectrum(shifts)
         self._least_ratio, _ = self._ratios(shifts)
 
@@ -176,9 +176,11 @@ class Shifted:
         eigenvalues = (of_K + of_N * ratios) / (1 + ratios)
         return eigenvalues.min(axis=(0, 1)), eigenvalues.max(axis=(0, 1))
 
-    def _on_rows(self, x: np.ndarray, act: Callable[[np.ndarray], None]) -> None:
-        """Call `act` for all rows: for those that need no ghost of `x`, while the ghosts are on their way."""
-        messages = begin_exchange([(self._halo, x)])
+    def _on_rows(self, x: np.ndarray, lanes: int, act: Callable[[np.ndarray], None]) -> None:
+        """Call `act` for all rows: for those that need no ghost of `x`, while its first `lanes` are on their way."""
+        if lanes not in self._halos:
+            self._halos[lanes] = Halo(self._rows.ties, lanes, self._precision, padding=x.shape[1] - lanes)
+        messages = begin_exchange([(self._halos[lanes], x)])
         act(self._inside)
         end_exchange(messages)
         if len(self._rim):
@@ -191,14 +193,14 @@ class Shifted:
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = (K + sN) x, for `x` in `work`."""
-        self._on_rows(x, lambda rows: _multiply(self._matrices, rows, x, out))
+        self._on_rows(x, self.lanes, lambda rows: _multiply(self._matrices, rows, x, out))
 
     def iterate(self, plan: "Plan", b: np.ndarray) -> np.ndarray:
         """Nearly (K + sN)⁻¹ b, in `work`."""
         x, earlier = self.work
         _begin(self._matrices, plan.factors[0, 1, : self.lanes], b, x, earlier)
         for lanes, factors in zip(plan.widths[1:], plan.factors[1:], strict=True):
-            self._on_rows(x, lambda rows: _iterate(self._matrices, rows, lanes, factors, b, x, earlier))  # noqa: B023
+            self._on_rows(x, lanes, lambda rows: _iterate(self._matrices, rows, lanes, factors, b, x, earlier))  # noqa: B023
             x, earlier = earlier, x
         return x
 
@@ -212,7 +214,7 @@ class Shifted:
 
         The step multiplies the residual by `finishing_gain` at most, which for a large shift is most of the solve.
         """
-        self._on_rows(x, lambda rows: _finish(self._matrices, rows, self._middle, b, x, out))
+        self._on_rows(x, self.lanes, lambda rows: _finish(self._matrices, rows, self._middle, b, x, out))
 
     @property
     def finishing_gain(self) -> np.ndarray:

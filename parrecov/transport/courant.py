@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.arrays import padded_zeros
 from ..kernels.kernel import kernel
 from ..kernels.lanes import larger
 from ..kernels.spans import layers
@@ -60,7 +61,7 @@ def courant_rates(wind: LocalArray) -> CourantRates:
     """Of a wind given by its fluxes, whose ghosts must be fresh. Collective."""
     mesh = wind.mesh
     in_owned_columns = Faces(wind.faces.sides, wind.faces.levels[: mesh.columns])
-    by_layer = np.zeros((len(CourantRates._fields), mesh.layers))
+    by_layer = padded_zeros((len(CourantRates._fields), mesh.layers))[:, : mesh.layers]
     _largest_in_each_layer(mesh.connectivity, mesh.geometry, in_owned_columns, by_layer)
     rates = (by_layer / mesh.geometry.thickness).max(axis=1)
     rates[np.isnan(rates)] = np.inf  # MPI's maximum of a NaN may differ between ranks.
