@@ -91,9 +91,8 @@ def krylov_solver(
         ending.solvers[id(solver)] = solver
         solver.setOptionsPrefix(prefix)
         solver.setOperators(*operators)
-        solver.setTolerances(
-            rtol=rtol, divtol=1e30, max_it=1000
-        )  # A first guess may leave a far larger residual than none.
+        # A first guess may leave a far larger residual than none, and that is no divergence.
+        solver.setTolerances(rtol=rtol, divtol=1e30, max_it=1000)
         if configure:
             configure(solver.pc)
         solver.setFromOptions()

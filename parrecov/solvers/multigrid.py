@@ -123,8 +123,9 @@ class Multigrid:
         while levels[-1].prepare(shifts):
             levels.append(levels[-1].coarser())
         if (shape := (len(levels), len(shifts.fixed))) != self._shape:
-            self._shape = shape
+            self._shape = 0, 0  # in case the set-up fails
             self._make_ksp(levels[::-1], len(shifts.fixed))
+            self._shape = shape
 
     def _make_ksp(self, levels: list[_Level], lanes: int) -> None:
         """`levels` begin with the coarsest, as PETSc's do."""
@@ -159,6 +160,5 @@ class Multigrid:
         else:
             self.ksp.setTolerances(atol=tolerance)
             solve(self.ksp, self._right_side, self._solution)
-        matrices.finish(
-            self._right_side.array_r.reshape(b.shape), matrices.load(self._solution.array_r.reshape(b.shape)), out
-        )
+        solution = matrices.load(self._solution.array_r.reshape(b.shape))
+        matrices.finish(self._right_side.array_r.reshape(b.shape), solution, out)

@@ -231,9 +231,8 @@ class Shifted:
         by_band = np.pad(counts, (0, -self.lanes % _BAND)).reshape(-1, _BAND).max(axis=1)
         counts = np.repeat(np.maximum.accumulate(by_band[::-1])[::-1], _BAND)[: self.lanes]
         total = max(int(counts[0]), 1)
-        done = np.arange(total)[:, None] - (
-            total - counts
-        )  # by each lane before each iteration; below 0 while it waits
+        # How many each lane has done before each iteration, which is below zero while it waits
+        done = np.arange(total)[:, None] - (total - counts)
         factors = padded_zeros((total, 2, self.lanes), self._precision)
         factors[:, 0, : self.lanes], factors[:, 1, : self.lanes] = _chebyshev_factors(lowest, self.highest, done)
         return Plan((done >= 0).sum(axis=1).tolist(), factors)
