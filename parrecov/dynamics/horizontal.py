@@ -19,7 +19,7 @@ from ..mesh.mesh import Mesh
 from ..runtime.ranges import greatest
 from ..solvers.aggregation import priorities
 from ..solvers.cholesky import Scaling
-from ..solvers.matrices import on_points
+from ..solvers.matrices import on_points, row_sizes
 from ..solvers.multigrid import Grid
 from ..solvers.schwarz import Schwarz
 from ..solvers.screened import Screened, Tolerance
@@ -34,7 +34,7 @@ def _nearly_inverse_mass(mesh: Mesh) -> Any:
     mass = side_mass_matrix(mesh)
     root = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, mass.diagonal() ** -0.5))
     scaled = root @ mass @ root
-    lowest, highest = 0.5, max(greatest(mesh.comm, abs(scaled).sum(axis=1).A1[mesh.facets.owned].max(initial=0)), 1.5)
+    lowest, highest = 0.5, max(greatest(mesh.comm, row_sizes(scaled)[mesh.facets.owned].max(initial=0)), 1.5)
     total = lowest + highest
     polynomial = (total * sparse.identity(len(mesh.facets)) - scaled) * (8 / (total**2 + 4 * lowest * highest))
     return root @ polynomial @ root
@@ -104,7 +104,7 @@ class OnSurface(_Problems):
     def _bounds(self) -> Bounds:
         mesh, ones = self._mesh, np.ones(self._mesh.columns)
         if not mesh.grid:  # Gershgorin's
-            row_sums = np.asarray(abs(self._K).sum(axis=1)).ravel()[: mesh.columns]
+            row_sums = row_sizes(self._K)[: mesh.columns]
             return Bounds(np.maximum(row_sums, 1e-30), ones, np.array([[0.0, 1.0], [1.0, 1.0]]))
         # A wave has a g for x and another, h, for y, each from 0 to 4. Its eigenvalues of K and N are linear in each.
         is_owned = np.zeros(len(mesh.facets), bool)

@@ -55,7 +55,7 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any)
 
 def scratch(like: Any = None) -> Any:
     """Room on the stack for eight Lanes, in double precision or in that of the array `like`."""
-    raise NotImplementedError("for kernels only")
+    raise TypeError("only a kernel can call this")
 
 
 type_callable(scratch)(lambda context: lambda like=None: types.CPointer(Lanes(like.dtype) if like else DOUBLE))

@@ -46,7 +46,7 @@ for _type, _llvm in (Span, INDEX), (Layers, INDEX.as_pointer()):
 
 def layers(count: int, like: Any = None) -> Any:
     """Iterate over range(count), as many layers at a time as there are lanes."""
-    raise NotImplementedError("for kernels only")
+    raise TypeError("only a kernel can call this")
 
 
 type_callable(layers)(lambda context: lambda count, like=None: Layers(Lanes(like.dtype) if like else DOUBLE))
@@ -57,7 +57,7 @@ lower_builtin(layers, types.VarArg(types.Any))(begin_count)
 
 def paired_layers(count: int) -> Any:
     """The same in double precision, two registers at a time. In a long formula, one works while the other waits."""
-    raise NotImplementedError("for kernels only")
+    raise TypeError("only a kernel can call this")
 
 
 type_callable(paired_layers)(lambda context: lambda count: Layers(Lanes(types.float64, 2 * DOUBLE.width)))

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..kernels.sparse import entry_rows
 from ..runtime.ranges import greatest
-from .matrices import Ghosted, assemble
+from .matrices import Ghosted, assemble, row_sizes
 
 _WEAK = 0.3  # Beside a point's strongest coupling. Narrow cells are then joined only across their long sides.
 
@@ -72,7 +72,7 @@ def coarsen(comm: Any, laplacian: Any, priority: np.ndarray, smooth: np.ndarray)
         name = np.where(name == 0, chosen, name)
 
     # One Jacobi step rounds off the aggregates' edges.
-    size = np.asarray(abs(strong).sum(axis=1)).ravel()
+    size = row_sizes(strong)
     damping = np.divide(1.5, size, out=np.zeros_like(size), where=np.diff(strong.indptr) > 1)
     smoother = sparse.eye(*strong.shape) - sparse.diags(damping) @ strong
     weights = smoother @ sparse.diags(rows.extend(smooth))

@@ -16,6 +16,11 @@ def entries(matrix: sparse.csr_matrix, rows: np.ndarray, columns: np.ndarray) ->
     return matrix[rows, columns].A1 if len(rows) else np.zeros(0)
 
 
+def row_sizes(matrix: Any) -> np.ndarray:
+    """The sum of the magnitudes in each row of a sparse matrix, which bounds its eigenvalues (Gershgorin)."""
+    return np.asarray(abs(matrix).sum(axis=1)).ravel()
+
+
 def assemble(comm: Any, owned_rows: Any, numbers: np.ndarray, owned_columns: int | None = None) -> Any:
     """An AIJ matrix from this rank's rows, whose columns have the global `numbers`. Collective.
 

@@ -3,6 +3,7 @@
 The shift bounds the reach of the solution, so the levels stop where it dominates. None need be global.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..runtime.errors import InputError
 from ..runtime.startup import PETSc
 from .aggregation import coarsen
 from .krylov import krylov_solver, shell_matrix, solve, use_preconditioner
-from .matrices import Ghosted
+from .matrices import Ghosted, row_sizes
 from .shifted import Bounds, Shifted, Shifts
 
 _SWEEPS, _SMOOTHED = 4, 15  # Chebyshev's iterations before and after a correction, for eigenvalues within that factor
@@ -62,7 +63,7 @@ class _Level:
         self._comm, self._grid = comm, grid
         rows = Ghosted.of(comm, grid.K, grid.N)
         if bounds is None:
-            K_scale, N_scale = (np.asarray(abs(matrix).sum(axis=1)).ravel() for matrix in rows.matrices)
+            K_scale, N_scale = map(row_sizes, rows.matrices)
             bounds = Bounds(np.maximum(K_scale, 1e-100), N_scale, _COARSE_EXTREMES)
         self.matrices = Shifted(comm, rows, bounds, grid.departures)
         self.size = grid.K.size[0]
@@ -113,10 +114,14 @@ class Multigrid:
     def __init__(self, comm: Any, grid: Grid, bounds: Bounds, prefix: str) -> None:
         if PETSc.Options(prefix).hasName("pc_mg_levels"):
             raise InputError(f"multigrid takes as many levels as the step needs. Leave out -{prefix}pc_mg_levels.")
-        self._comm, self._prefix = comm, prefix
-        self._finest = _Level(comm, grid, bounds)
+        self._comm, self._grid, self._bounds, self._prefix = comm, grid, bounds, prefix
         self._shape = 0, 0  # the levels and lanes of the KSP
         self.ksp: Any = None
+
+    @functools.cached_property
+    def _finest(self) -> _Level:
+        """Made on first use, as short steps need no multigrid."""
+        return _Level(self._comm, self._grid, self._bounds)
 
     def prepare(self, shifts: Shifts) -> None:
         levels = [self._finest]

@@ -46,10 +46,8 @@ class Screened:
     def solve(self, b: np.ndarray, out: np.ndarray, tolerance: Tolerance | None) -> None:
         """Both are (owned points, lanes). With no `tolerance`, the result is linear in b."""
         near, far = self._near, self._far_lanes
-        gains, far_tolerance = (
-            np.full(near.lanes, _LINEAR_GAIN),
-            None,
-        )  # A gain is the share of a residual that is left.
+        gains = np.full(near.lanes, _LINEAR_GAIN)  # the share of each lane's residual that may be left
+        far_tolerance = None
         if tolerance:
             norms = lane_norms(self._comm, b)
             allowed = max(tolerance.absolute, tolerance.relative * math.hypot(*norms))

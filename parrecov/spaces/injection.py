@@ -48,30 +48,17 @@ def _at_nodes(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     return as_strided(values, shape, (column, 0, 0, bottom_to_top, layer))
 
 
-class VelocityAtNodes:
-    """The Cartesian components of a velocity in m/s, on all local cells.
-
-    `horizontal` and `vertical` are DG1 views, and `w` is the latter on levels.
-    """
-
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh = mesh
-        cells = len(mesh.cells)
-        self._u = u = np.zeros((cells, mesh.dimension, mesh.corners, mesh.layers))
-        self.w = np.zeros((cells, mesh.layers + 1))
-        self.horizontal = as_strided(u, (*u.shape[:3], 2, mesh.layers), (*u.strides[:3], 0, u.itemsize))
-        self.vertical = _at_nodes(mesh, self.w)
-
-    def update(self, velocity: Faces) -> None:
-        """Take the values of `velocity`, whose ghosts must be fresh."""
-        _velocity_at_corners(self._mesh.connectivity, self._mesh.geometry, *velocity, self._u, self.w)
+def _velocity_at_nodes(mesh: Mesh, velocity: Faces) -> np.ndarray:
+    """Its Cartesian components in m/s, as a DG1 array."""
+    cells = len(mesh.cells)
+    u, w = np.zeros((cells, mesh.dimension, mesh.corners, mesh.layers)), np.zeros((cells, mesh.layers + 1))
+    _velocity_at_corners(mesh.connectivity, mesh.geometry, *velocity, u, w)
+    return np.concatenate([np.stack([u, u], axis=3), _at_nodes(mesh, w)], axis=1)
 
 
 def inject(space: Space, data: np.ndarray) -> np.ndarray:
     """The values of a local array at the nodes of DG1, on all local cells. For a scalar this is a view."""
     if space.name == "velocity":
-        nodes = VelocityAtNodes(space.mesh)
-        nodes.update(Faces(*space.views(data)))
-        return np.concatenate([nodes.horizontal, nodes.vertical], axis=1)
+        return _velocity_at_nodes(space.mesh, Faces(*space.views(data)))
     (columns,) = space.views(data)
     return columns if space.name == "dg1" else _at_nodes(space.mesh, columns)

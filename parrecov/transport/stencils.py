@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..kernels.sparse import entry_rows
 from ..mesh.geometry import contract, unit_corners
 from ..mesh.mesh import Mesh, once_per_mesh
 
@@ -79,7 +80,7 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
     cells, corners = np.divmod(matrix.indices, mesh.corners)
     # On a grid the cells at a vertex balance each other, and the sphere's surface keeps the paper's average.
     if mesh.extruded and not mesh.grid:
-        rows = np.repeat(np.arange(len(on_wall)), np.diff(matrix.indptr))
+        rows = entry_rows(matrix)
         correction = _linear_correction(mesh, rows, by_number[cells], matrix.data)
         if not extrapolate:
             correction[on_wall[rows]] = 0

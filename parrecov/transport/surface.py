@@ -12,7 +12,7 @@ from ..kernels.constants import unrolled
 from ..kernels.kernel import kernel, part
 from ..kernels.lanes import larger, where_positive
 from ..kernels.quartets import gathered, load, rearranged, store, total
-from ..kernels.sparse import SparseRows
+from ..kernels.sparse import SparseRows, row_sum
 from ..mesh.connectivity import side_corners
 from ..mesh.halos import Halo, exchange
 from ..spaces.local import LocalArray
@@ -36,10 +36,7 @@ class _Cells(NamedTuple):
 @kernel
 def _recover(average: SparseRows, q: np.ndarray, out: np.ndarray) -> None:
     for vertex in range(len(out)):
-        value = 0.0
-        for entry in range(average.starts[vertex], average.starts[vertex + 1]):
-            value += average.weights[entry] * q[average.columns[entry]]
-        out[vertex] = value
+        out[vertex] = row_sum(average, vertex, q, 0)
 
 
 @kernel
@@ -131,7 +128,7 @@ class SurfaceScheme:
     def advect(self, wind: LocalArray, dt: float, crossings: Crossings | None, out: LocalArray) -> None:
         """Set the owned values of `out` to the change. The other arguments are as for `RecoveredScheme.advect`."""
         cells, (inflows, lifted, first, second) = self._cells, self._work
-        _recover(self._average, self._field.data, self._recovered)
+        _recover(self._average, self._field.columns, self._recovered)
         _lift(cells, self._field.data, self._recovered, wind.faces.sides.ravel(), inflows, lifted)
         exchange([(self._halo, lifted)])
         for weight, before, after in (1 / 3, lifted, first), (1 / 2, first, second):  # Horner's rule
