@@ -26,13 +26,16 @@ def main() -> None:
     parser.add_argument("--sounding", metavar="FILE", help="take θ and the wind from this input_sounding file")
     parser.add_argument("--wind", type=float, default=0.0, metavar="M/S", help="a uniform wind along x (default: 0)")
     flags = parser.parse_args()
-    if flags.wind and (flags.walls or flags.mesh or flags.sounding):
-        parser.error("--wind needs a periodic mesh and no sounding, so leave out --walls, --mesh and --sounding")
+    if flags.wind and (flags.walls or flags.sounding):
+        parser.error("--wind needs a periodic mesh and no sounding, so leave out --walls and --sounding")
     background = pr.Isentropic(300.0) if flags.sounding is None else pr.Sounding(flags.sounding)
     mesh = flags.make_mesh()
     model = pr.CompressibleEuler(mesh, background, moist=False, **flags.model)
     if flags.wind:
-        model.velocity.assign((flags.wind, 0, 0) if flags.ny else (flags.wind, 0))
+        wind = (flags.wind, 0, 0) if flags.ny or flags.mesh else (flags.wind, 0)
+        if flags.mesh:
+            pr.Wind(mesh, wind)  # This refuses a wind that would blow through a wall.
+        model.velocity.assign(wind)
     middle = {name: sum(ends) / 2 for name, ends in mesh.bounds.items()}
     if "y" in middle:
         model.perturb_theta(lambda x, y, z: warm_bubble(x - middle["x"], 0 if flags.uniform_y else y - middle["y"], z))

@@ -14,7 +14,8 @@ from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL
 from ..mesh.boxes import box_mesh, slice_mesh
 from ..mesh.mesh import Mesh
 from ..mesh.unstructured import gmsh_mesh
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, require_count, require_duration, require_positive
+from ..runtime.rounding import ROUNDING, unwrapped
 from ..runtime.startup import MPI, split_arguments
 
 
@@ -31,9 +32,10 @@ def positive(text: str) -> float:
 
 def count(text: str) -> int:
     """An argparse type: a whole number of at least one."""
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not '{text}'")
-    return int(text)
+    try:
+        return require_count("it", float(text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not '{text}'") from None
 
 
 def walltime(text: str) -> float:
@@ -98,9 +100,9 @@ class Parser(argparse.ArgumentParser):
 
 def _round_step(dt: float) -> float:
     """The largest step up to `dt` of those that divide round numbers of seconds."""
-    exponent = math.floor(math.log10(dt) + 1e-9)
+    exponent = math.floor(math.log10(dt * (1 + ROUNDING / 2)))
     steps = (float(f"{digits}e{exponent}") for digits in (1, 1.25, 2, 2.5, 4, 5))
-    return max(step for step in steps if step <= dt * (1 + 1e-8))
+    return max(step for step in steps if step <= dt * (1 + ROUNDING))
 
 
 class CaseParser(Parser):
@@ -127,11 +129,13 @@ class CaseParser(Parser):
         euler: bool = True,
     ) -> None:
         super().__init__(description)
-        self._width = width
-        self._height = height
-        self._dx = dx
+        self._width = require_positive("width", width)
+        self._height = require_positive("height", height)
+        self._dx = dx = require_positive("dx", dx)
+        dz = require_positive("dz", dz) if dz else None
         self._dz = dz or dx
-        self._dt = dt
+        self._dt = dt = require_duration("dt", dt)
+        tmax, output_every = unwrapped(tmax), unwrapped(output_every)
         add = self.add_argument
         size = f"width of a cell, which is {dz / dx:g} times as high" if dz else "width and height of a cell"
         add("--dx", type=positive, metavar="METRES", help=f"{size} (default: {dx:g} m)")
@@ -141,6 +145,7 @@ class CaseParser(Parser):
         if three_dimensional:
             add("--ny", type=count, help="number of columns along y, each as deep as it is wide (default: a slice)")
             add("--mesh", metavar="FILE", help="a Gmsh mesh for the ground plan; --dx or --nz then sets the layers")
+            add("--split-triangles", action="store_true", help="split the triangles of --mesh into quadrilaterals")
         add("--dt", type=positive, metavar="SECONDS", help=f"time step (default: {dt:g} s per {dx:g} m of cell size)")
         follows = "follow the flow at this Courant number, in steps of up to --dt, then by default 10 times as long"
         add("--cfl", type=positive, metavar="C", help=follows)
@@ -169,9 +174,9 @@ class CaseParser(Parser):
         layers = min(self._height * self._dx / self._dz / dx, 1e18)
         nx = max(round(columns), 1)
         nz = max(round(layers), 1)
-        if not (math.isclose(columns, nx) and math.isclose(layers, nz)):
+        if not (math.isclose(columns, nx, rel_tol=ROUNDING) and math.isclose(layers, nz, rel_tol=ROUNDING)):
             self.error(
-                f"--dx {dx:g} does not divide the domain of {self._width:g} m by {self._height:g} m. "
+                f"--dx {dx:.9g} does not divide the domain of {self._width:.9g} m by {self._height:.9g} m. "
                 f"Choose a size that does, or give --nx {nx} --nz {nz}"
             )
         return nx, nz
@@ -179,12 +184,12 @@ class CaseParser(Parser):
     def _step(self, flags: argparse.Namespace, dx: float, nz: int) -> float:
         """--dt, or else the case's own step, scaled to cells that are `dx` wide in `nz` layers."""
         refinement = min(dx / self._dx, self._height / nz / self._dz)
-        usual = self._dt if math.isclose(refinement, 1) else _round_step(self._dt * refinement)
+        usual = self._dt if math.isclose(refinement, 1, rel_tol=ROUNDING) else _round_step(self._dt * refinement)
         return flags.dt or (10 * usual if flags.cfl else usual)
 
     def _read_mesh(self, flags: argparse.Namespace, nz: int, **options: Any) -> Mesh:
         """The default step is known only now, from the file's narrowest cell."""
-        mesh = gmsh_mesh(flags.mesh, self._height, nz, **options)
+        mesh = gmsh_mesh(flags.mesh, self._height, nz, **{"split_triangles": flags.split_triangles} | options)
         widths = mesh.geometry.area[:, None] / np.linalg.norm(mesh.geometry.normals, axis=2)
         flags.simulation["dt"] = self._step(flags, mesh.comm.allreduce(float(widths.min()), MPI.MIN), nz)
         return mesh
@@ -195,6 +200,8 @@ class CaseParser(Parser):
         flags.mesh = getattr(flags, "mesh", None)
         if flags.mesh is not None and (flags.nx or flags.ny):
             self.error("--mesh gives the columns, so leave out --nx and --ny")
+        if flags.mesh is None and getattr(flags, "split_triangles", False):
+            self.error("--split-triangles needs --mesh")
         nx, nz = self._cells(flags)
         width, height = self._width, self._height
         if flags.mesh is not None:

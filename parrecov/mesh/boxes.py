@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.errors import InputError, require_choice, require_count, require_positive, together
+from ..runtime.errors import InputError, require_choice, require_count, require_positive
 from ..runtime.startup import MPI
 from .geometry import unit_corners
 from .mesh import Axis, Mesh
 from .partition import require_possible, tile
 from .plex import BaseCells
 from .vertical import make_ground, make_levels, number_array
-
-_SEAM = 0.1  # Terrain may differ between periodic ends by this share of the thinnest layer, as a hill's tails do.
 
 
 def _number(indices: np.ndarray, counts: list[int]) -> np.ndarray:
@@ -59,14 +57,10 @@ def _build(
 
     lengths = np.array([axis.length for axis in grid])
 
-    def ground_at(places: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        return make_ground(comm, _terrain_at(terrain, grid, places), lengths * places / counts, heights[-1])
+    def terrain_at(places: np.ndarray) -> tuple[Any, np.ndarray]:
+        return _terrain_at(terrain, grid, places), lengths * places / counts
 
-    unwrapped, _ = ground_at(corners)
-    ground, surface = ground_at(corners % faces)  # The far end of a periodic axis takes the near end's height.
-    with together(comm):
-        if (gap := np.abs(unwrapped - ground).max()) > _SEAM * np.diff(heights).min():
-            raise InputError(f"the terrain differs by {gap:g} m between periodic ends. Mend it, or add walls.")
+    ground, surface = make_ground(comm, terrain_at(corners), terrain_at(corners % faces), heights)
     own = BaseCells(numbers, _number(corners, faces), np.hstack(facets), lengths * corners / counts, ground)
     return Mesh(comm, own, heights, parameters | vertical | surface, grid)
 

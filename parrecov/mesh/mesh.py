@@ -38,6 +38,7 @@ class Mesh:
     With no `levels` it is a surface, held as one layer of 1 m so that the same kernels serve.
     `levels`, and `heights` between them, are where the ground is at 0; `positions` follows the terrain.
     A slice or a box has a `grid`. Its cells are numbered with x fastest, and its facets axis by axis.
+    It `is_regular`, and so is any other mesh of equal rectangles whose builder says so.
     """
 
     def __init__(
@@ -47,11 +48,13 @@ class Mesh:
         levels: np.ndarray | None,
         parameters: dict[str, Any],
         grid: tuple[Axis, ...] = (),
+        is_regular: bool = False,
     ) -> None:
         PETSc.garbage_cleanup(comm)  # Frees what earlier meshes left, on all ranks at once.
         self.comm = comm
         self.parameters = parameters
         self.grid = grid
+        self.is_regular = bool(grid) or is_regular
         self.radius: float = parameters.get("radius", math.inf)
         self.extruded = levels is not None
         if levels is None:
@@ -161,6 +164,8 @@ class Mesh:
         shown = dict(self.parameters)
         if "levels" in shown:
             shown["levels"] = "stretched"
+        if shown["mesh"] == "Gmsh":  # Gmsh can leave periodicity out of a file, so users must see what it had.
+            shown.setdefault("periodic", False)
         details = ", ".join(f"{name}={value}" for name, value in shown.items() if name != "mesh")
         return f"{self.parameters['mesh']} mesh of {self.cell_count:,} cells ({details})"
 

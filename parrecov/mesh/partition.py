@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.errors import InputError
 from ..runtime.memory import require_memory
-from ..runtime.startup import PETSc
+from ..runtime.startup import MPI, PETSc
 from .plex import block_starts
 
 # The least that any use of a mesh takes: its tables, and one field with its wind and work arrays.
@@ -68,3 +68,22 @@ def bisect(centres: np.ndarray, ranks: int) -> list[np.ndarray]:
         return cut(low, first, middle) + cut(high, middle, end)
 
     return cut(np.arange(len(centres)), 0, ranks)
+
+
+def deal(comm: Any, tables: list[np.ndarray], shares: list[np.ndarray]) -> list[np.ndarray]:
+    """This rank's rows of each of `tables`. Only rank 0 gives those, and each rank's `shares` of them. Collective.
+
+    MPI counts in 32 bits, so messages are counted in rows. Counted in bytes, as pickles are, they end at 2 GiB.
+    """
+    counts, kinds = comm.bcast(([len(share) for share in shares], [(t.shape[1:], t.dtype) for t in tables]))
+    dealt = []
+    for index, (shape, dtype) in enumerate(kinds):
+        row = MPI.BYTE.Create_contiguous(math.prod(shape) * dtype.itemsize).Commit()
+        source = None
+        if comm.rank == 0:
+            in_order = np.ascontiguousarray(tables[index][np.concatenate(shares)])
+            source = [in_order, counts, np.cumsum([0, *counts[:-1]]).tolist(), row]
+        dealt.append(np.empty((counts[comm.rank], *shape), dtype))
+        comm.Scatterv(source, [dealt[-1], counts[comm.rank], row])
+        row.Free()
+    return dealt

@@ -48,7 +48,7 @@ def _horizontal_laplacians(mesh: Mesh) -> tuple[Any, Any]:
         tangent = ends[:, :, 1] - ends[:, :, 0]
         cells_share = np.where(mesh.walls, 2, 1)[..., None]  # A wall has one cell to add to it, and not two.
         vertices, rise = tables.vertices[:, on_side], np.array([-0.5, 0.5]) * cells_share
-        if mesh.is_unstructured:  # That line is not normal to the facet, so take off its part along it.
+        if not mesh.is_regular:  # That line is not normal to the facet, so take off its part along it.
             slant = (line[tables.facets] * tangent).sum(axis=2) / (tangent**2).sum(axis=2)
             along = _from_sides(mesh, slant[..., None] * rise, vertices, len(mesh.vertices))
             difference -= along @ stencils(mesh, True).matrix(count)

@@ -6,7 +6,10 @@ import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
+
 from . import ending  # noqa: F401  (It reports these errors.)
+from .rounding import ROUNDING, unrounded, unwrapped
 
 Result = TypeVar("Result")
 
@@ -31,25 +34,41 @@ class StepTooLong(Exception):
         self.longest = longest
 
 
+def real_number(value: Any) -> float:
+    """A user's `value` as a float, or NaN if it is not one finite number."""
+    value = unwrapped(value)
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+    try:
+        return float(value) if is_real and math.isfinite(value) else math.nan
+    except OverflowError:
+        return math.nan
+
+
 def require_positive(name: str, value: Any) -> float:
     """Return `value` as a float if it is a finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number above zero, not {value!r}.")
-    return float(value)
+    if not (number := real_number(value)) > 0:
+        raise InputError(f"{name} must be a finite number above zero, not {unwrapped(value)!r}.")
+    return number
+
+
+def require_duration(name: str, value: Any) -> float:
+    """The same for a time. Steps add up, so the rounding of single precision is taken out of it."""
+    return unrounded(require_positive(name, value))
 
 
 def require_not_negative(name: str, value: Any) -> float:
     """Return `value` as a float if it is a finite number, and zero or more."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number that is not negative, not {value!r}.")
-    return float(value)
+    if not (number := real_number(value)) >= 0:
+        raise InputError(f"{name} must be a finite number that is not negative, not {unwrapped(value)!r}.")
+    return number
 
 
 def require_count(name: str, value: Any) -> int:
-    """Return `value` as an int if it is a whole number of at least one."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(value)
+    """Return `value` as an int if it is a whole number of at least one, such as 40, 40.0 or 0.3 / 0.1."""
+    number = real_number(value)
+    if not (number > 0.5 and abs(number - round(number)) <= min(ROUNDING * number, 0.01)):
+        raise InputError(f"{name} must be a whole number of at least 1, not {unwrapped(value)!r}.")
+    return round(number)
 
 
 def require_choice(name: str, value: Any, choices: Any) -> None:

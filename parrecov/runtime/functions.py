@@ -26,7 +26,8 @@ def _checked(value: Any, points: Sequence[np.ndarray], names: Sequence[str], wha
     """`value` as finite floats, shaped like the points."""
     shape = points[0].shape
     try:
-        values = np.ma.filled(value * 1.0, np.nan) if np.ma.is_masked(value) else np.asarray(value)
+        given = np.asanyarray(value)  # A netCDF variable shows its mask only now.
+        values = np.asarray(np.ma.filled(given * 1.0, np.nan) if np.ma.is_masked(given) else given)
     except ValueError:
         values = np.asarray(None)
     if values.dtype.kind not in "biuf":
@@ -40,7 +41,7 @@ def _checked(value: Any, points: Sequence[np.ndarray], names: Sequence[str], wha
     if not np.isfinite(values).all():
         bad = tuple(np.argwhere(~np.isfinite(values))[0])
         place = ", ".join(f"{name} = {point[bad]:g}" for name, point in zip(names, points, strict=True))
-        raise InputError(f"{what} gave {values[bad]} at {place}. It must be finite everywhere.")
+        raise InputError(f"{what} gave {values[bad]} at {place}. It must be finite everywhere, and not masked.")
     return values
 
 
@@ -57,6 +58,7 @@ def evaluate(
             raise InputError(f"{what} must take the arguments ({', '.join(names)}).")
         value = function(*points) if callable(function) else function
         if components:
+            value = np.asanyarray(value) if hasattr(value, "__array__") else value
             stacked = isinstance(value, np.ndarray) and value.shape[1:] in ((), points[0].shape) and value.ndim
             if not (stacked or isinstance(value, tuple | list)) or len(value) != components:
                 raise InputError(f"{what} must give {components} components, along ({', '.join(names)}).")

@@ -24,18 +24,20 @@ def _least_gradient(mesh: Mesh) -> np.ndarray:
     The three are for the recovered values one level in from the floor, from the lid, and for the cell's own.
     The rule minimises ∫|∇q|² over a rectangular cell. Each horizontal mode has at the wall a multiple γ of
     its inner amplitude; in a slice γ = (a² - 2)/(a² + 4), with a = Δx/Δz. On a linear field these terms
-    cancel between equal neighbours, so they are left out across side walls, and on all but slices and boxes.
+    cancel between equal neighbours, so they are left out across side walls, and on meshes that are not regular.
     """
-    if not mesh.grid:
+    if not mesh.is_regular:
         return np.zeros((len(mesh.cells), 3, mesh.corners, mesh.corners))
     ends = unit_corners(mesh.dimension)
-    stiffness = 12 * ends @ [(axis.cells / axis.length) ** 2 for axis in mesh.grid]
-    ratio = stiffness * mesh.geometry.thickness[[0, -1], None] ** 2
+    widths = np.linalg.norm(mesh.coordinates[:, 2 ** np.arange(mesh.dimension)] - mesh.coordinates[:, :1], axis=2)
+    per_metre = np.array([[axis.cells / axis.length for axis in mesh.grid]]) if mesh.grid else 1 / widths
+    stiffness = (12 * ends * per_metre[:, None] ** 2).sum(axis=2)  # by cell and mode
+    ratio = stiffness[:, None] * mesh.geometry.thickness[[0, -1], None] ** 2
     is_sloping = ends.any(axis=1)  # by mode; the mean needs nothing
-    factors = np.where(is_sloping, np.vstack([1 + (6 - ratio) / (6 + 2 * ratio), -np.ones(mesh.corners)]), 0.0)
+    factors = np.where(is_sloping, np.insert(1 + (6 - ratio) / (6 + 2 * ratio), _OWN, -1, axis=1), 0.0)
     crosses_wall = mesh.walls[:, 2 * np.arange(mesh.dimension) + ends.astype(int)] @ ends.T > 0  # by corner and mode
     modes = (-1.0) ** (ends @ ends.T)
-    return contract(factors[:, None] * np.where(crosses_wall, 0.0, modes)[:, None], modes) / mesh.corners
+    return contract(factors[:, :, None] * np.where(crosses_wall, 0.0, modes)[:, None], modes) / mesh.corners
 
 
 class _Ends(NamedTuple):

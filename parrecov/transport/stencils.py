@@ -35,7 +35,27 @@ def centroids(mesh: Mesh) -> np.ndarray:
     return contract(mesh.geometry.mean[:, None], mesh.coordinates)[:, 0]
 
 
-def _linear_correction(mesh: Mesh, vertex: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _offsets(mesh: Mesh, rows: np.ndarray, nodes: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """From each of the vertices `rows` to the centroid of the cell of each of `nodes`.
+
+    Nodes are the corners of all cells, in the order of global numbers. Each of `nodes` is at its row's vertex, or at
+    the `inner` end of a line from there. The way goes through the cells, so that it may cross a periodic seam.
+    """
+    by_number = np.argsort(mesh.cells.numbers)
+    vertex = mesh.connectivity.vertices[by_number].astype(int).ravel()
+    places = mesh.coordinates[by_number].reshape(len(vertex), -1)
+    offsets = centroids(mesh)[by_number[nodes // mesh.corners]] - places[nodes]
+    lines, first = np.unique(vertex * len(mesh.vertices) + vertex[inner], return_index=True)
+    is_far = vertex[nodes] != rows
+    start = first[np.searchsorted(lines, (rows * len(mesh.vertices) + vertex[nodes])[is_far])]
+    offsets[is_far] += places[inner[start]] - places[start]
+    if mesh.on_sphere:  # Keep to the tangent plane.
+        up = places[np.unique(vertex, return_index=True)[1]][rows] / mesh.radius
+        offsets -= up * (offsets * up).sum(axis=1, keepdims=True)
+    return offsets
+
+
+def _linear_correction(mesh: Mesh, vertex: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The least change of `weights` that makes each vertex exact for the cell means of a linear field."""
 
     def total(values: np.ndarray) -> np.ndarray:
@@ -43,11 +63,6 @@ def _linear_correction(mesh: Mesh, vertex: np.ndarray, cells: np.ndarray, weight
         np.add.at(sums, vertex, values)
         return sums
 
-    places = np.zeros((len(mesh.vertices), mesh.coordinates.shape[2]))
-    places[mesh.connectivity.vertices] = mesh.coordinates
-    offsets = centroids(mesh)[cells] - places[vertex]
-    if mesh.on_sphere:  # Keep to the tangent plane.
-        offsets -= places[vertex] * (offsets * places[vertex]).sum(axis=1, keepdims=True) / mesh.radius**2
     scatter = offsets - total(offsets)[vertex] / np.bincount(vertex)[vertex, None]
     # Where the cells lie nearly in a line, as in a channel one cell wide, nothing is known across it.
     inverse = np.linalg.pinv(total(scatter[:, :, None] * scatter[:, None]), 1e-3)
@@ -79,9 +94,9 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
     matrix.sort_indices()
     cells, corners = np.divmod(matrix.indices, mesh.corners)
     # On a grid the cells at a vertex balance each other, and the sphere's surface keeps the paper's average.
-    if mesh.extruded and not mesh.grid:
-        rows = entry_rows(matrix)
-        correction = _linear_correction(mesh, rows, by_number[cells], matrix.data)
+    if mesh.extruded and not mesh.is_regular:
+        rows = entry_rows(matrix).astype(int)
+        correction = _linear_correction(mesh, rows, _offsets(mesh, rows, matrix.indices, inner), matrix.data)
         if not extrapolate:
             correction[on_wall[rows]] = 0
         matrix.data += correction

@@ -10,6 +10,7 @@ from ..mesh.geometry import contract, gauss_rule, jacobians, shape_functions, un
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError
 from ..runtime.functions import accepts
+from ..runtime.rounding import ROUNDING
 from ..runtime.startup import MPI
 from ..spaces.faces import normal_speeds, owned_walls
 from ..spaces.field import Field, require_same_mesh
@@ -18,7 +19,6 @@ from ..spaces.sampling import sample
 from ..spaces.slopes import find_fluxes
 from .courant import courant_rates
 
-_LEAK = 1e-9  # Flow through a wall up to this share of the greatest speed is rounding error.
 # A wind along a smooth boundary crosses the mesh's straight pieces a little: by this share of the
 # greatest speed at an unstructured mesh's edge, and by this share of the steepest climb over terrain.
 _EDGE_LEAK, _GROUND_LEAK = 0.05, 0.25
@@ -39,6 +39,15 @@ def _takes_time(function: Any, coordinates: int) -> bool:
         return True
     # An optional argument is the time only if it says so: it may as well be a parameter of the wind.
     return list(inspect.signature(function).parameters)[coordinates : coordinates + 1] in (["t"], ["time"])
+
+
+def _rounding_share(mesh: Mesh, is_from_stream_function: bool) -> float:
+    """The share of the greatest flow that may be rounding error, if a wind was worked out in single precision."""
+    if not is_from_stream_function:
+        return 8 * ROUNDING  # A sine at a wall is off by more, the more waves it has.
+    # The differences of ψ shrink with the cells, and its errors do not.
+    across = max(8, mesh.layers, mesh.cells.total ** (1 / mesh.dimension), *(axis.cells for axis in mesh.grid))
+    return min(across * ROUNDING, 1e-3)
 
 
 def _in_space(vectors: np.ndarray) -> np.ndarray:
@@ -73,8 +82,9 @@ class Wind:
         self._walls = owned_walls(mesh)
         self._time: float | None = None
         steepest = mesh.comm.allreduce(float(np.abs(_ground_slopes(mesh, unit_corners(mesh.dimension))).max()), MPI.MAX)
-        self._allowed_side_leak = _EDGE_LEAK if mesh.is_unstructured else _LEAK
-        self._allowed_level_leak = max(_GROUND_LEAK * steepest, _LEAK)
+        self._rounding = _rounding_share(mesh, velocity is None)
+        self._allowed_side_leak = _EDGE_LEAK if mesh.is_unstructured else self._rounding
+        self._allowed_level_leak = max(_GROUND_LEAK * steepest, self._rounding)
 
         # Each owned facet is seen from the cell behind it, which is the same on any partition.
         facets = np.arange(len(mesh.facets))[mesh.facets.owned]
@@ -170,13 +180,15 @@ class Wind:
             first, second = _in_space(mesh.coordinates[self._cells, side_corners(2)[self._sides].T])
             rightwards = np.cross(_in_space(self._normals), first if mesh.on_sphere else [0, 0, 1])
             factor = np.outer(np.sign(np.sum((second - first) * rightwards, axis=1)), np.diff(mesh.levels))
+            # From the rise of ψ along each side of an anticlockwise cell, to the flux in its facet's direction
+            side_factor = (mesh.connectivity.outward[: mesh.columns] * [1, -1, -1, 1])[..., None] * np.diff(mesh.levels)
 
             def fill(time: float) -> None:
                 psi = self._psi(ends, time)
                 side_flux[mesh.facets.owned] = factor * (psi[:, 1] - psi[:, 0])
-                if mesh.grid:
+                if not mesh.on_sphere:
                     by_side = np.diff(self._psi(corners, time)[:, side_corners(2)], axis=2)[:, :, 0]
-                    self._require_periodic(by_side * np.outer([-1, -1, 1, 1], np.diff(mesh.levels)))
+                    self._require_periodic(by_side * side_factor)
 
         self._fill = fill
 
@@ -186,7 +198,7 @@ class Wind:
         refresh(self._fluxes)
         gap = by_side - self._fluxes.faces.sides[mesh.connectivity.facets[: mesh.columns]]
         largest_gap, *largest_fluxes = self._greatest(np.abs(gap), np.abs(by_side), np.abs(self._fluxes.owned))
-        if largest_gap > _LEAK * max(largest_fluxes):
+        if largest_gap > self._rounding * max(largest_fluxes):
             raise InputError("the stream function differs between the ends of a periodic mesh. Mend it, or add walls.")
 
     def _greatest(self, *magnitudes: np.ndarray) -> list[float]:

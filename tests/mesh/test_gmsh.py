@@ -34,7 +34,7 @@ def test_every_format_and_spelling_gives_one_mesh(tmp_path):
 @pytest.mark.parametrize("angle", [0, 2])
 def test_renumbering_and_turning_a_mesh_change_results_by_round_off(tmp_path, angle):
     """Turning it changes the order of the cells, and the axes of each."""
-    (tags, points, cells), random = read_msh(MESHES / FORMATS[3]), np.random.default_rng(0)
+    (tags, points, cells, *_), random = read_msh(MESHES / FORMATS[3]), np.random.default_rng(0)
     new_tags = dict(zip(tags.tolist(), (7 * random.permutation(len(tags)) + 3).tolist(), strict=True))
     loops = [np.roll(cell[:: random.choice([-1, 1])], random.integers(4)) for cell in random.permutation(cells[:, 1:])]
     turned = (points[:, 0] + 1j * points[:, 1]) * np.exp(1j * angle)
@@ -70,13 +70,19 @@ def test_a_grid_from_gmsh_is_the_box(tmp_path):
             0.3
         )
         results.append(gather(field))
-    assert (
-        np.abs(results[0] - results[1]).max()
-        < 1e-3 * np.abs(results[0] - gather(pr.Field(box, "theta", lambda x, y, z: sin(3 * x + z) * y))).max()
-    )
+    assert np.abs(results[0] - results[1]).max() < 1e-12
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(FORMATS[0], "2.2000"), (FORMATS[2], "4.1000000000000000"), (FORMATS[3], "4.0999999999999996")],
+)
+def test_a_version_may_be_a_longer_number(tmp_path, name, version):
+    (tmp_path / name).write_bytes((MESHES / name).read_bytes().replace(name[5:8].encode(), version.encode(), 1))
+    assert read(tmp_path / name).parameters == read(MESHES / name).parameters
+
+
+@pytest.mark.parametrize("name", [*FORMATS, "parametric-2.2-binary.msh"])
 @given(seed=strategies.integers(0, 10**6))
 def test_a_file_cut_anywhere_is_refused_and_a_damaged_one_never_crashes(tmp_path, name, seed):
     content, random = bytearray((MESHES / name).read_bytes()), np.random.default_rng(seed)
