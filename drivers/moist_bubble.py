@@ -18,15 +18,22 @@ def main() -> None:
     )
     parser.add_argument("--uniform-y", action="store_true", help="in 3D, make the bubble a cylinder along y")
     parser.add_argument("--sounding", metavar="FILE", help="take the air and the wind from this input_sounding file")
+    between_rows = "between a sounding's rows, interpolate its vapour as WRF does (the default), or as CM1 its humidity"
+    parser.add_argument("--interpolate", choices=["vapour", "humidity"], default="vapour", help=between_rows)
     parser.add_argument("--wind", type=float, default=0.0, metavar="M/S", help="a uniform wind along x (default: 0)")
     flags = parser.parse_args()
-    if flags.wind and (flags.walls or flags.mesh or flags.sounding):
-        parser.error("--wind needs a periodic mesh and no sounding, so leave out --walls, --mesh and --sounding")
-    background = pr.Saturated(320.0, 0.02) if flags.sounding is None else pr.Sounding(flags.sounding)
+    if flags.wind and (flags.walls or flags.sounding):
+        parser.error("--wind needs a periodic mesh and no sounding, so leave out --walls and --sounding")
+    if flags.interpolate != "vapour" and not flags.sounding:
+        parser.error("--interpolate needs --sounding")
+    sounding = None if flags.sounding is None else pr.Sounding(flags.sounding, interpolate=flags.interpolate)
     mesh = flags.make_mesh()
-    model = pr.CompressibleEuler(mesh, background, **flags.model)
+    model = pr.CompressibleEuler(mesh, sounding or pr.Saturated(320.0, 0.02), **flags.model)
     if flags.wind:
-        model.velocity.assign((flags.wind, 0, 0) if flags.ny else (flags.wind, 0))
+        wind = (flags.wind, 0, 0) if flags.ny or flags.mesh else (flags.wind, 0)
+        if flags.mesh:
+            pr.Wind(mesh, wind)  # This refuses a wind that would blow through a wall.
+        model.velocity.assign(wind)
     centre = {name: sum(ends) / 2 for name, ends in mesh.bounds.items()} | {"z": CENTRE_HEIGHT}
 
     def bubble(*position: np.ndarray) -> np.ndarray:

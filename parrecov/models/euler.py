@@ -25,10 +25,11 @@ from ..physics.forcings import Forcings, name_of
 from ..physics.formulas import Formula, Variables
 from ..physics.process import Process, StartedProcess, checked_processes
 from ..runtime.console import warn
-from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_not_negative, require_positive
+from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_duration, require_not_negative
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
-from ..runtime.ranges import ranges
+from ..runtime.ranges import greatest, ranges
+from ..runtime.rounding import ROUNDING, apart
 from ..runtime.timers import timers
 from ..spaces.field import Field, FieldsByName
 from ..spaces.local import LocalArray
@@ -46,7 +47,8 @@ def _background_wind(mesh: Mesh, sounding: Any) -> ConfinedVelocity:
     wind = ConfinedVelocity(mesh)
     if isinstance(sounding, Sounding):
         wind.assign(lambda *x: (*sounding.wind(x[-1])[: mesh.dimension], 0), at_nodes=True)
-        if mesh.comm.allreduce(int(wind.assigned_on_walls.any())):
+        leak = greatest(mesh.comm, np.abs(wind.assigned_on_walls).max(initial=0))
+        if leak > ROUNDING * max(greatest(mesh.comm, np.abs(wind.owned).max()), 1.0):  # in m/s
             raise InputError(
                 "the sounding's wind blows through a side wall. Use a periodic mesh, or make that wind zero."
             )
@@ -101,7 +103,7 @@ class CompressibleEuler:
         self.mesh, self.background, self._sponge = mesh, background, sponge
         require_choice("moist", moist, [None, True, False])
         if isinstance(background, Sounding):
-            background.require_reaches(mesh.levels[-1])
+            background = background.up_to_lid(mesh)
         at_rest = Hydrostatic(mesh, background, isinstance(background, MoistBackground) if moist is None else moist)
         self.rho_background, self.theta_background = at_rest.rho, at_rest.theta
         self.velocity = _background_wind(mesh, background)
@@ -226,7 +228,7 @@ class CompressibleEuler:
             raise
 
     def _checked_step(self, dt: float) -> float:
-        dt = require_positive("dt", dt)
+        dt = require_duration("dt", dt)
         for started in self._processes:
             started.process.check(self, dt)
         return dt
@@ -250,13 +252,14 @@ class CompressibleEuler:
         ):
             self._warn(
                 "neutral cloud",
-                f"a deep, neutral cloud moves at a Courant number of {courant:.3g}. Above {NEUTRAL_CLOUD_COURANT:g}, "
-                "waves grow in it over some hours. For a long run, use a smaller --cfl or --dt.",
+                "a deep, neutral cloud moves at a Courant number of {}. Above {}, waves grow in it over some hours. "
+                "For a long run, use a smaller --cfl or --dt.".format(*apart(courant, NEUTRAL_CLOUD_COURANT, 3)),
             )
         if self._settings.paper_iteration and courant > PAPERS_HORIZONTAL_COURANT:
+            shown, limit = apart(courant, PAPERS_HORIZONTAL_COURANT, 3)
             self._warn(
                 "paper",
-                f"the horizontal Courant number is {courant:.3g}. Above {PAPERS_HORIZONTAL_COURANT:g}, the paper's "
+                f"the horizontal Courant number is {shown}. Above {limit}, the paper's "
                 "iteration lets sound grow in a steady wind. Leave out --paper-iteration, or use a smaller --dt.",
             )
 
