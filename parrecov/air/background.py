@@ -1,11 +1,12 @@
 """Backgrounds: the air at each height, before it is put in balance."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from ..runtime.errors import InputError, require_not_negative, require_positive
+from ..runtime.rounding import ROUNDING, apart, unwrapped
 from . import moist_air
 from .thermodynamics import GRAVITY
 
@@ -34,6 +35,12 @@ def air_in_equilibrium(temperature: np.ndarray, exner: np.ndarray, water: np.nda
     return Air(temperature / exner * (1 + vapour / moist_air.EPSILON), vapour, water - vapour)
 
 
+def _unwrap_settings(background: Any) -> None:
+    """Plain numbers stay as they were given, since checkpoints know a background by its repr."""
+    for name, value in vars(background).items():
+        object.__setattr__(background, name, unwrapped(value))
+
+
 @dataclass(frozen=True)
 class Isentropic:
     """A background with the same `theta`, in K, at every height."""
@@ -41,6 +48,7 @@ class Isentropic:
     theta: float = 300.0
 
     def __post_init__(self) -> None:
+        _unwrap_settings(self)
         require_positive("theta", self.theta)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
@@ -55,11 +63,12 @@ class Stratified:
     buoyancy_frequency: float = 0.01
 
     def __post_init__(self) -> None:
+        _unwrap_settings(self)
         require_positive("theta", self.theta)
         require_positive("buoyancy_frequency", self.buoyancy_frequency)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        return self.theta * np.exp(self.buoyancy_frequency**2 * z / GRAVITY)
+        return self.theta * np.exp(self.buoyancy_frequency**2 * np.asarray(z, float) / GRAVITY)
 
 
 @dataclass(frozen=True)
@@ -71,10 +80,13 @@ class Saturated:
     surface_pressure = 1e5
 
     def __post_init__(self) -> None:
-        if not 150 < require_positive("theta_e", self.theta_e) < 450:
-            raise InputError(f"theta_e must be from 150 to 450, not {self.theta_e:g}. Give it in kelvin.")
-        if require_not_negative("total_water", self.total_water) > 0.1:
-            raise InputError(f"total_water must be at most 0.1, not {self.total_water:g}. Give it in kg/kg.")
+        _unwrap_settings(self)
+        if not 150 <= (theta_e := require_positive("theta_e", self.theta_e)) <= 450:
+            shown, _ = apart(theta_e, min(max(theta_e, 150), 450))
+            raise InputError(f"theta_e must be from 150 to 450, not {shown}. Give it in kelvin.")
+        if (water := require_not_negative("total_water", self.total_water)) > 0.1 * (1 + ROUNDING):
+            shown, _ = apart(water, 0.1)
+            raise InputError(f"total_water must be at most 0.1, not {shown}. Give it in kg/kg.")
 
     def air(self, z: np.ndarray, exner: np.ndarray) -> Air:
         pressure, water = moist_air.pressure_of(exner), self.total_water

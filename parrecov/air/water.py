@@ -8,6 +8,7 @@ from ..kernels.kernel import kernel
 from ..kernels.spans import layers
 from ..runtime.errors import InputError
 from ..runtime.ranges import ranges
+from ..runtime.rounding import ROUNDING
 from ..runtime.startup import MPI
 from ..spaces.field import Field, volume_weights
 from ..spaces.levels import on_levels
@@ -98,7 +99,7 @@ class Water:
                     f"the initial {name} falls to {least:g} kg/kg, and moisture cannot be negative. If a "
                     "projection made it so, assign it with at_nodes=True."
                 )
-            if (most := found[f"{name}_max"]) > 0.1:
+            if (most := found[f"{name}_max"]) > 0.1 * (1 + ROUNDING):
                 raise InputError(f"the initial {name} reaches {most:g}. Give it in kg/kg, not g/kg.")
 
     def equilibrate(self) -> None:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..runtime.errors import InputError, require_choice, require_count, require_positive
+from ..runtime.rounding import unrounded
 
 DEFAULT_SOLVER_RTOL = 1e-4
 _LEAST_SINGLE_RTOL = 1e-4  # Below it, the rounding errors of single precision would show beside the solver's.
@@ -74,7 +75,8 @@ class Settings:
     @property
     def precision(self) -> Any:
         """That of DG1 and of the preconditioner. The paper's iteration carries ρ whole, so it needs double."""
-        return np.float32 if self.solver_rtol >= _LEAST_SINGLE_RTOL and not self.paper_iteration else np.float64
+        is_loose = unrounded(self.solver_rtol) >= _LEAST_SINGLE_RTOL
+        return np.float32 if is_loose and not self.paper_iteration else np.float64
 
     @staticmethod
     def checked(outer: Any, inner: Any, off_centring: Any, solver_rtol: Any, paper_iteration: Any) -> "Settings":

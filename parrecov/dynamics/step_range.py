@@ -12,6 +12,7 @@ from ..air.thermodynamics import GRAVITY
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, RunError, StepTooLong
 from ..runtime.ranges import greatest
+from ..runtime.rounding import apart
 from ..runtime.startup import MPI
 from ..spaces.field import Field
 from ..spaces.local import LocalArray
@@ -126,7 +127,8 @@ class StepRange:
     def longest_step(self, rates: CourantRates, cfl: float) -> float:
         """The step for `cfl`, in seconds. It also resolves gravity waves, which a longer one would slow down."""
         if cfl > _MOST_HORIZONTAL_COURANT:
-            raise InputError(f"--cfl is {cfl:g}, and the model is sound up to {_MOST_HORIZONTAL_COURANT:g}. Lower it.")
+            shown, most = apart(cfl, _MOST_HORIZONTAL_COURANT)
+            raise InputError(f"--cfl is {shown}, and the model is sound up to {most}. Lower it.")
         for_waves = _time_to(max(cfl, 1), self._fastest(self._stratification.frequencies))
         return min(for_waves, self._limit(rates, for_waves, cfl).seconds)
 

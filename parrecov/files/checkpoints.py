@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from ..runtime.errors import InputError, RunError, on_first_rank
+from ..runtime.rounding import in_one_spelling
 from ..spaces.local import LocalArray
 from ..version import CHECKPOINTS, FORMAT_VERSION, __version__
 from .checksums import Fingerprint, checksum, fingerprint
@@ -41,7 +42,7 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any], path: Path, wi
         old, new = before.get(name), now.get(name)
         if isinstance(old, dict) and isinstance(new, dict):
             require_same_run(old, new, path, f"{within}{name}.")
-        elif old != new and within + name not in MAY_CHANGE:
+        elif in_one_spelling(old) != in_one_spelling(new) and within + name not in MAY_CHANGE:
             raise InputError(
                 f"cannot resume: {within}{name} is {_in_words(new)} now, but {_in_words(old)} in '{path}'. "
                 "Use that run's settings, or another --output."

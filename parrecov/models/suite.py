@@ -5,7 +5,7 @@ import math
 from fractions import Fraction
 from typing import Any
 
-from ..runtime.errors import InputError, RunError, require_positive
+from ..runtime.errors import InputError, RunError, require_duration
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import ranges
@@ -39,7 +39,7 @@ class TransportSuite:
         total = sum(member.bytes for member in self.transports.values())
         require_memory(self.comm, total, f"the transport of {len(self.transports)} fields")
         if dt is not None:
-            self._own_dt[name] = require_positive("dt", dt)
+            self._own_dt[name] = require_duration("dt", dt)
 
     @property
     def comm(self) -> Any:
@@ -116,7 +116,9 @@ class TransportSuite:
         """Refuse an end that a member with a step of its own would miss."""
         for name, dt in self._own_dt.items():
             if stop_time / dt - self._steps_in(stop_time, dt) > 1e-6:
-                raise InputError(f"{name} takes steps of {dt:g} s, which miss the end at {stop_time:g} s. Change one.")
+                raise InputError(
+                    f"{name} takes steps of {dt:.15g} s, which miss the end at {stop_time:.15g} s. Change one."
+                )
 
     def prepare(self, dt: float) -> None:
         """Refuse a `dt` that is too long for a member's next step."""
@@ -125,6 +127,7 @@ class TransportSuite:
 
     def step(self, dt: float) -> None:
         """Advance the suite's time by `dt` seconds."""
+        dt = require_duration("dt", dt)
         self._time += dt
         for name, transport in self.transports.items():
             if own := self._own_dt.get(name):

@@ -7,6 +7,7 @@ from typing import Any
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, together
 from ..runtime.functions import accepts
+from ..runtime.rounding import unwrapped
 from ..spaces.field import Field, require_same_mesh
 
 
@@ -30,6 +31,7 @@ class UserDiagnostics:
             self.numbers[name] = function
 
     def _number(self, name: str, value: Any) -> float:
+        value = unwrapped(value)
         with together(self.mesh.comm):
             if not isinstance(value, numbers.Real):
                 raise InputError(

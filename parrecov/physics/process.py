@@ -11,6 +11,7 @@ import numpy as np
 
 from ..runtime.errors import InputError, together
 from ..runtime.names import require_new_name
+from ..runtime.rounding import unwrapped
 from ..spaces.field import Field, require_same_mesh
 
 
@@ -97,7 +98,7 @@ class StartedProcess:
 
     @property
     def totals(self) -> dict[str, float]:
-        return {name: float(self.process.totals[name]) for name in self._total_names}
+        return {name: float(unwrapped(self.process.totals[name])) for name in self._total_names}
 
     def restore(self, totals: Mapping[str, float]) -> None:
         """Take its own from `totals`."""
@@ -123,7 +124,7 @@ class StartedProcess:
         if totals:
             with together(self._model.comm):
                 for name, value in totals.items():
-                    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                    if not isinstance(number := unwrapped(value), numbers.Real) or not math.isfinite(number):
                         raise InputError(
                             f"the total {name} of {self._name} must be a finite number, not {value!r:.60}."
                         )

@@ -8,10 +8,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..files.folder import RunFolder
 from ..pictures.sections import Section, nearest_snapshot, read_section
 from ..runtime.console import say
 from ..runtime.errors import InputError, RunError, on_first_rank
+from ..runtime.rounding import unwrapped
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..version import FORMAT_VERSION
@@ -27,7 +30,7 @@ def script_name() -> str:
 
 def _plain(value: Any) -> Any:
     """What JSON can hold of a user's `value`."""
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+    return np.asanyarray(value).tolist() if hasattr(value, "__array__") else str(value)
 
 
 class Report:
@@ -110,7 +113,7 @@ class Report:
 
         def read() -> Section:
             try:
-                return read_section(nearest_snapshot(self.folder.path, time), name)
+                return read_section(nearest_snapshot(self.folder.path, unwrapped(time)), name)
             except (OSError, KeyError, ValueError) as error:
                 raise InputError(f"no snapshot in '{self.folder.path}' gives '{name}': {error}") from None
 

@@ -11,7 +11,8 @@ from typing import Any
 
 from ..files.checkpoints import MAY_CHANGE, Checkpoints, require_known_format, require_same_run
 from ..files.folder import writing
-from ..runtime.errors import InputError, RunError, StepTooLong, on_first_rank, require_positive
+from ..runtime.errors import InputError, RunError, StepTooLong, on_first_rank, require_duration
+from ..runtime.rounding import apart
 from ..runtime.timers import timers
 from ..solvers.krylov import refuse_unused_options
 from .clock import Clock
@@ -71,8 +72,8 @@ class Simulation:
             "checkpoint_every": checkpoint_every,
             "walltime": walltime,
         }
-        times = {"dt": require_positive("dt", dt), "stop_time": require_positive("stop_time", stop_time)}
-        times |= {name: require_positive(name, value) for name, value in optional.items() if value is not None}
+        times = {"dt": require_duration("dt", dt), "stop_time": require_duration("stop_time", stop_time)}
+        times |= {name: require_duration(name, value) for name, value in optional.items() if value is not None}
         self.model, self._comm, self._resume = model, model.comm, resume
         self._clock = Clock(times["dt"], times["stop_time"])
         self._cfl = times.get("cfl")
@@ -158,9 +159,10 @@ class Simulation:
             return ["note: there is no checkpoint yet, so the run starts from t = 0."]
         clock.restart(record["step"], Fraction(record["exact_time"]))
         if clock.time > clock.stop_time:
+            reached, end = apart(record["time"], float(clock.stop_time))
             raise InputError(
-                f"cannot resume: '{folder.path}' is already at t = {record['time']:g} s, which is past "
-                f"--tmax {float(clock.stop_time):g}. Give a later one."
+                f"cannot resume: '{folder.path}' is already at t = {reached} s, which is past --tmax {end}. "
+                "Give a later one."
             )
         self._tally, self.model.time = _Tally(**record["tally"]), record["time"]
         self.model.restore_totals(record.get("totals", {}))
@@ -190,7 +192,7 @@ class Simulation:
         if self._cfl:
             steps = f"steps of up to {self._parameters['dt']:g} s at a Courant number of {self._cfl:g}"
         else:
-            steps = f"{clock.steps_left} steps of {float(clock.dt):g} s"
+            steps = f"{clock.steps_left} steps of {float(clock.dt):.10g} s"
         lines = [
             f"{self._report.case}, on {ranks} {'rank' if ranks == 1 else 'ranks'}",
             *(f"  {line}" for line in repr(self.model).splitlines()),
@@ -200,12 +202,13 @@ class Simulation:
         if self._cfl:
             return "\n".join(lines)
         if clock.steps_left and clock.last_dt != clock.dt:
-            lines.append(f"note: --tmax is no multiple of --dt, so the last step is {float(clock.last_dt):g} s.")
+            last, _ = apart(float(clock.last_dt), float(clock.dt))
+            lines.append(f"note: --tmax is no multiple of --dt, so the last step is {last} s.")
         for name in "output_every", "checkpoint_every":
             every = self._parameters.get(name)
             if every and every < clock.stop_time and not clock.lands_on(every):
                 flag = "--" + name.replace("_", "-")
-                lines.append(f"note: {flag} {every:g} is no multiple of --dt, so each falls on the next step after.")
+                lines.append(f"note: {flag} {every:.15g} is no multiple of --dt, so each falls on the next step after.")
         return "\n".join(lines)
 
     def _step_until_done(self, history: History) -> str:

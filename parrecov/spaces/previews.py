@@ -1,13 +1,13 @@
 """Cuts through a field, small enough for every rank to hold."""
 
 import math
-import numbers
 
 import numpy as np
 
 from ..mesh.geometry import unit_corners
 from ..mesh.mesh import Mesh
-from ..runtime.errors import InputError, require_count
+from ..runtime.errors import InputError, real_number, require_count
+from ..runtime.rounding import ROUNDING, apart
 
 
 def _columns_at(mesh: Mesh, name: str, value: float) -> np.ndarray:
@@ -25,18 +25,22 @@ def _columns_at(mesh: Mesh, name: str, value: float) -> np.ndarray:
     return is_crossed
 
 
-def _require_valid_cut(mesh: Mesh, cut: dict[str, float]) -> None:
-    names = mesh.coordinate_names
-    for name, value in cut.items():
-        if name not in names or not isinstance(value, numbers.Real):
+def _checked_cut(mesh: Mesh, given: dict[str, float]) -> dict[str, float]:
+    """A user's cut, moved onto the mesh if only rounding parts the two."""
+    names, cut = mesh.coordinate_names, {}
+    for name, number in given.items():
+        if name not in names or math.isnan(value := real_number(number)):
             raise InputError(
-                f"a preview is cut by giving a number for one of {', '.join(names)}, not {name}={value!r}."
+                f"a preview is cut by giving a number for one of {', '.join(names)}, not {name}={number!r}."
             )
         least, greatest = (-np.pi, 2 * np.pi) if name == "longitude" else mesh.bounds[name]
-        if not min(least, 0 if name == "z" else least) <= value <= greatest:
-            raise InputError(f"the cut {name}={value} misses the mesh. Give one from {least:g} to {greatest:g}.")
+        cut[name] = min(max(value, min(least, 0) if name == "z" else least), greatest)
+        if abs(value - cut[name]) > ROUNDING * max(-least, greatest):
+            shown, _ = apart(value, cut[name])
+            raise InputError(f"the cut {name}={shown} misses the mesh. Give one from {least:.8g} to {greatest:.8g}.")
     if len(names) - len(cut) > 2:
         raise InputError(f"a preview of a 3D field needs a cut, such as {names[1]}=0 or z=0.")
+    return cut
 
 
 def _thinned_columns(mesh: Mesh, most: int) -> np.ndarray:
@@ -56,7 +60,7 @@ def gather_preview(
 ) -> tuple[np.ndarray, ...]:
     """`Field.preview`, of the owned `values` (components, columns, heights). Collective."""
     most = require_count("most", most)
-    _require_valid_cut(mesh, cut)
+    cut = _checked_cut(mesh, cut)
     names = mesh.coordinate_names
     rows = [np.abs(heights - cut["z"]).argmin()] if "z" in cut else slice(None, None, math.ceil(len(heights) / most))
     free = [name for name in names[: mesh.dimension] if name not in cut]  # of the horizontal coordinates

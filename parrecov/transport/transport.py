@@ -5,8 +5,9 @@ from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
-from ..runtime.errors import InputError, require_choice, require_count, require_positive
+from ..runtime.errors import InputError, require_choice, require_count, require_duration, require_positive
 from ..runtime.memory import require_memory
+from ..runtime.rounding import apart, unrounded, unwrapped
 from ..runtime.timers import timers
 from ..spaces.field import Field, require_same_mesh
 from ..spaces.local import LocalArray, refresh
@@ -66,7 +67,7 @@ class Transport:
         if courant_limit is None:
             courant_limit = bounded_courant(field.mesh) if limiter else stable_courant(field.mesh, space, projection)
         elif courant_limit != math.inf:
-            require_positive("courant_limit", courant_limit)
+            courant_limit = require_positive("courant_limit", courant_limit)
 
         bytes_per_cell = 100  # the field, its wind and its projection
         if limiter:
@@ -104,7 +105,7 @@ class Transport:
 
     @time.setter
     def time(self, seconds: float | Fraction) -> None:
-        self._time = Fraction(str(seconds))
+        self._time = Fraction(str(seconds if isinstance(seconds, Fraction) else unrounded(float(unwrapped(seconds)))))
 
     def add_tracer(self, name: str, function: Any, space: str = "rho") -> Field:
         """A new mixing ratio in `space`, which the field carries as its density. It keeps its mass and its range.
@@ -126,11 +127,11 @@ class Transport:
 
     def step(self, dt: float) -> None:
         """Advance the field by `dt` seconds, with the wind at the middle of each subcycle."""
-        self._subcycle(Fraction(str(require_positive("dt", dt))), self._parts)
+        self._subcycle(Fraction(str(require_duration("dt", dt))), self._parts)
 
     def check(self, dt: float) -> None:
         """Raise the InputError, if any, with which `step(dt)` would begin."""
-        self._parts_needed(Fraction(str(dt)) / self._parts)
+        self._parts_needed(Fraction(str(require_duration("dt", dt))) / self._parts)
 
     def _subcycle(self, interval: Fraction, parts: int) -> None:
         """Advance by `interval` in so many equal `parts`, and split further any for which the wind is too fast."""
@@ -153,9 +154,10 @@ class Transport:
         needed = math.ceil(min(courant / self.courant_limit * (1 - 1e-14), 1e18))
         if needed > (_MOST_SUBCYCLES if self.parameters["subcycles"] == "auto" else 1):
             quality = "bounded" if self.parameters["limiter"] else "stable"
+            shown, limit = apart(courant, self.courant_limit, 4)
             raise InputError(
-                f"the Courant number is {courant:.4g} at t = {self.time:g} s, and this scheme is {quality} only up "
-                f"to {self.courant_limit:.4g}. Use a dt below {self._parts * self.courant_limit / rate:.3g} s"
+                f"the Courant number is {shown} at t = {self.time:g} s, and this scheme is {quality} only up "
+                f"to {limit}. Use a dt below {self._parts * self.courant_limit / rate:.3g} s"
                 + (", or subcycles='auto'." if needed <= _MOST_SUBCYCLES else ".")
             )
         return fluxes, courant, needed
