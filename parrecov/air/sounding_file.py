@@ -17,6 +17,8 @@ from ..runtime.rounding import apart
 
 LARGEST_FILE = 5 * 2**20  # bytes: some 50,000 rows
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_SPREADSHEET_ERROR = re.compile(r'\s*"?#(DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)')  # It looks like a comment.
+_DIP = 50.0  # m: a row may lie so far below an earlier one, as when a balloon has sunk for a while
 _JUMP = 1e-6  # m: the depth that a jump between two rows at one height is given
 
 
@@ -84,10 +86,10 @@ def _words(text: str) -> list[str]:
     return [word.strip('"') for word in re.split(r"\s*[,;]\s*|\s+", text)]
 
 
-def _lines(text: str) -> list[_Line]:
-    """The lines that have any words, without comments."""
+def _lines(texts: list[str]) -> list[_Line]:
+    """Those that have any words, without comments."""
     lines = []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.replace("\u2212", "-")), 1):
+    for number, line in enumerate(texts, 1):
         # Spreadsheets pad with commas, and a slash ends a line of Fortran's input.
         if line := re.sub(r"[#!\x1a].*", "", line).strip().rstrip(",;/ \t"):
             words = _words(line)
@@ -96,30 +98,25 @@ def _lines(text: str) -> list[_Line]:
     return lines
 
 
-def _count_titles(lines: list[_Line]) -> int:
-    """How many of `lines` come before the surface's."""
-
-    def is_data(index: int) -> bool:
-        line = lines[index]
-        surface_is_next = any(len(after.values) == len(_SURFACE) for after in lines[index + 1 : index + 2])
-        return line.is_all_numbers or ((line.begins_as(_SURFACE) or line.begins_as(_ROW)) and not surface_is_next)
-
-    first = next(filter(is_data, range(len(lines))), len(lines))
-    if len(lines) < first + 2:
-        return first
-    line, second, *rest = lines[first:]
-    # A title may have numbers in it. But if rows follow at once, it is the surface's line, with a fault.
-    if first and _is_like_a_row(line, second) and any(map(_NUMBER.fullmatch, lines[first - 1].words)):
-        return first - 1
-    surface_follows = rest and len(second.values) == len(_SURFACE) and len(rest[0].values) >= len(_ROW)
-    if surface_follows and not _PRESSURE.allows(line.values[0]):
-        return first + 1  # a date, or a station's number
-    return first
-
-
 def _is_like_a_row(line: _Line, after: _Line) -> bool:
     """Whether `line` has a row's numbers, and its first would do as the height below that of the line `after`."""
-    return len(line.values) >= len(_ROW) and len(after.values) >= len(_ROW) and line.values[0] < after.values[0]
+    return len(line.values) >= len(_ROW) and len(after.values) >= len(_ROW) and line.values[0] <= after.values[0]
+
+
+def _count_titles(lines: list[_Line]) -> int:
+    """How many of `lines` come before the surface's. A title may have numbers in it, or be a date."""
+    is_data = [line.begins_as(_SURFACE) or line.begins_as(_ROW) for line in lines]
+    for index, (line, after) in enumerate(itertools.pairwise(lines)):
+        is_row = _is_like_a_row(line, after)
+        if line.begins_as(_SURFACE) and len(after.values) >= len(_ROW) and not is_row:
+            return index
+        if is_data[index] and (is_row or line.is_all_numbers):
+            break
+    # The rows are wrapped, or the surface's line or the first row has a fault, which must be named.
+    first = next((index for index, line in enumerate(lines) if is_data[index] or line.is_all_numbers), len(lines))
+    if 0 < first < len(lines) and len(lines[first].values) >= len(_ROW):
+        return first - any(map(_NUMBER.fullmatch, lines[first - 1].words))
+    return first
 
 
 def _whole_rows(lines: list[_Line]) -> list[_Line]:
@@ -167,36 +164,40 @@ def _at_ground(heights: np.ndarray, wind: np.ndarray) -> float:
     return float(wind[0] - (wind[1] - wind[0]) * min(heights[0] / (heights[1] - heights[0]), 1))
 
 
-def _mend(table: np.ndarray, numbers: np.ndarray) -> list[str]:
-    """Check and repair `table` in place, whose first row is the surface's, and say how. `numbers` are its lines'."""
-    repairs = []
+def _without_traces(table: np.ndarray, numbers: np.ndarray, repairs: list[str]) -> np.ndarray:
+    """`table`, of rows from the lines `numbers`, without values below zero where none can be. Adds to `repairs`."""
     for values, column in zip(table.T, _ROW, strict=True):
         if (is_low := values < column.least).any():
             where = _on(numbers[is_low].tolist())
             repairs.append(f"{column.name} is just below zero {where}, down to {values.min():g}, and is taken as zero")
-            values[is_low] = column.least
-    heights, theta, row_numbers = table[1:, 0], table[1:, 1], numbers[1:]
-    if (sinks := np.diff(heights) < 0).any():
-        row = sinks.argmax() + 1
-        height, before = apart(heights[row], heights[row - 1])
+    return np.maximum(table, [column.least for column in _ROW])
+
+
+def _rising(rows: np.ndarray, numbers: np.ndarray, repairs: list[str]) -> np.ndarray:
+    """`rows`, from the lines `numbers`, each above the last. Adds to `repairs`."""
+    heights = rows[:, 0]
+    highest = np.maximum.accumulate(heights)
+    if (sinks := heights < highest - _DIP).any():
+        row = sinks.argmax()
         raise InputError(
-            f"the heights do not rise: line {row_numbers[row]} has {height} m after {before} m. Sort the rows"
+            f"the heights do not rise: line {numbers[row]} has {heights[row]:g} m after {highest[row]:g} m. "
+            "Sort the rows"
         )
-    if (repeats := np.flatnonzero(np.diff(heights) == 0) + 1).size:
-        repairs.append(f"a height is repeated {_on(row_numbers[repeats].tolist())}, which is taken as a jump")
-        for upper in range(repeats[0], len(heights)):
-            heights[upper] = max(heights[upper], heights[upper - 1] + _JUMP)
-    if (is_cold := theta < table[0, 1] - 50).any():
-        raise InputError(
-            f"on line {row_numbers[is_cold.argmax()]}, θ is 50 K below the surface's. Give potential "
-            "temperature, not temperature"
-        )
-    return repairs
+    if (dips := heights < highest).any():
+        repairs.append(f"a row that lies below an earlier one is left out, {_on(numbers[dips].tolist())}")
+    rows, numbers = rows[~dips], numbers[~dips]
+    if (repeats := np.diff(rows[:, 0]) == 0).any():
+        repairs.append(f"a height is repeated {_on(numbers[1:][repeats].tolist())}, which is taken as a jump")
+        for lower, upper in itertools.pairwise(rows):
+            upper[0] = max(upper[0], lower[0] + _JUMP)
+    return rows
 
 
 def read_sounding(path: str | os.PathLike[str]) -> SoundingFile:
     """An InputError says what is wrong, without naming the file."""
-    lines = _lines(_decode(read_input(path, LARGEST_FILE, "which is far more than any sounding. Check the path")))
+    text = _decode(read_input(path, LARGEST_FILE, "which is far more than any sounding. Check the path"))
+    texts = re.split(r"\r\n|\r|\n", text.replace("\u2212", "-"))
+    lines = _lines(texts)
     lines = lines[_count_titles(lines[:100]) :]
     if len(lines) < 2:
         raise InputError(
@@ -211,13 +212,23 @@ def read_sounding(path: str | os.PathLike[str]) -> SoundingFile:
         )
     if len(row_lines) > 2 and row_lines[-1].is_all_numbers and len(row_lines[-1].values) < len(_ROW):
         repairs.append(f"the last row, on line {row_lines.pop().number}, is cut short, and is left out")
+    if errors := [number for number, text in enumerate(texts, 1) if _SPREADSHEET_ERROR.match(text)]:
+        repairs.append(f"a row that begins with a spreadsheet's error is left out, {_on(errors)}")
     pressure, *air = _values(surface, _SURFACE)
     table = np.array([[0, *air, 0, 0], *(_values(line, _ROW) for line in row_lines)])
     longer = [surface.number] * (len(surface.words) > len(_SURFACE))
     if longer := longer + [line.number for line in row_lines if len(line.words) > len(_ROW)]:
         repairs.append(f"further columns or words {_on(longer)} are ignored")
-    repairs += _mend(table, np.array([line.number for line in (surface, *row_lines)]))
-
-    heights, _, _, *wind = table[1:].T
-    table[0, 3:] = [_at_ground(heights, component) for component in wind]
-    return SoundingFile(pressure, table if heights[0] > 0 else table[1:], row_lines[-1].number, repairs)
+    numbers = np.array([line.number for line in (surface, *row_lines)])
+    table = _without_traces(table, numbers, repairs)
+    ground, rows = table[0], _rising(table[1:], numbers[1:], repairs)
+    if (is_cold := table[:, 1] < ground[1] - 50).any():
+        raise InputError(
+            f"on line {numbers[is_cold.argmax()]}, θ is 50 K below the surface's. Give potential "
+            "temperature, not temperature"
+        )
+    heights, _, _, *wind = rows.T
+    if heights[0] > 0:
+        ground[3:] = [_at_ground(heights, component) for component in wind]
+        rows = np.vstack([ground, rows])
+    return SoundingFile(pressure, rows, row_lines[-1].number, repairs)

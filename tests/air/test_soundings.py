@@ -92,6 +92,8 @@ def test_pressure_wind_and_excess_vapour(tmp_path):
         ("3750 310 1 8 1", "3750 310 1 8 1\n4000 311.55555555556 0.55555555556 8 1", "end at 3750 m.* lid at 4000 m"),
         ("3750 305 0 8 1", "3750 305 0 8 1\n4000 306 0 8 1", "extrapolated"),
         ("1500 299 5 8 1\n4000 310 1 8 1", "1500.000001 299 5 8 1\n4000 310 1 8 1", "repeated on line 4.* a jump"),
+        ("1496 299 5 8 1\n4000 310 1 8 1", "4000 310 1 8 1", "below an earlier one is left out, on line 4"),
+        ("#REF! 299 5 8 1\n4000 310 1 8 1", "4000 310 1 8 1", "spreadsheet's error is left out, on line 4"),
         ("3999.9999 310 1 8 1", "3999.9999 310 1 8 1\n4000 310.00000056 0.99999984 8 1", ""),
     ],
 )
@@ -150,7 +152,7 @@ def test_humidity_is_interpolated_as_in_cm1(tmp_path):
         ("290", "29O", "line 1 has '29O'"),
         ("292", "nan", "line 2 has 'nan'"),
         ("1500", "1,500", "line 3 has too many columns, or a comma within a number"),
-        ("1500", "499.99999", "do not rise: line 3 has 499.99999 m after 500 m"),
+        ("1500", "400", "do not rise: line 3 has 400 m after 500 m"),
         ("4000", "3740", "ends at 3740 m, on line 4, below the middle of the top layer at 3750 m"),
         ("950", "95000", "line 1, the surface pressure .* hPa"),
         ("310", "36.85", "line 4, θ .* not °C"),
