@@ -211,7 +211,7 @@ def test_terrain_from_an_array_is_that_from_its_function():
         ({"terrain": lambda x, z: x}, r"arguments \(x\)"),
         ({"terrain": lambda x: x / 2}, "between periodic ends"),
         ({"levels": [0, 0.6, 0.6, 1]}, "do not rise: level 1 is at 0.6"),
-        ({"levels": [0, np.nan, 0.6, 1]}, "do not rise"),
+        ({"levels": [0, np.nan, 0.6, 1]}, "level 1 is masked or not finite"),
         ({"levels": lambda z: 1 - z}, "do not rise"),
         ({"levels": [0, 1]}, "Give nz . 1 = 4"),
         ({"levels": [0, 1, 2, 3]}, "must run from 0 to 1"),

@@ -98,7 +98,7 @@ def test_previews_and_profiles():
     for cut, message in (
         ({}, "needs a cut"),
         ({"y": 7}, "misses the mesh"),
-        ({"z": np.nan}, "misses"),
+        ({"z": np.nan}, "giving a number"),
         ({"depth": 1}, "one of x, y, z"),
     ):
         with pytest.raises(pr.InputError, match=message):
