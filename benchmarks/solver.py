@@ -42,8 +42,11 @@ CASES = {
 }
 
 
-def _sparse_work(matrices: Any, rows: np.ndarray, lanes: int) -> float:
-    return 2 * lanes * len(matrices.K) * len(rows) / max(len(matrices.starts) - 1, 1)
+def _sparse_work(matrices: Any, stretches: np.ndarray, lanes: int) -> float:
+    """A stretch weighs K and N once, and each row then takes one product for each entry."""
+    stencils = matrices.stencils
+    entries = np.diff(stencils.starts) * len(stencils.K) / stencils.starts[-1]
+    return lanes * (entries * (1.0 + np.diff(stencils.firsts)))[stretches].sum()
 
 
 def _substitution_work(pattern: Any, *others: Any) -> float:

@@ -21,8 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 PART_OPTIONS = {"forceinline": True, **_OPTIONS}
 _MACHINERY = b"".join(
-    Path(__file__).with_stem(name).read_bytes()
-    for name in ("kernel", "lanes", "spans", "quartets", "constants", "elementary")
+    Path(__file__).with_stem(name).read_bytes() for name in ("kernel", "lanes", "spans", "constants", "elementary")
 )
 _VARIANTS: dict[Any, Any] = {np.ndarray: attrgetter("dtype"), bool: bool}  # by annotation
 _OWN_VARIANT = attrgetter("variant")

@@ -54,7 +54,7 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any)
 
 
 def scratch(like: Any = None) -> Any:
-    """Room on the stack for eight Lanes, in double precision or in that of the array `like`."""
+    """Room on the stack for nine Lanes, in double precision or in that of the array `like`."""
     raise TypeError("only a kernel can call this")
 
 
@@ -63,7 +63,7 @@ type_callable(scratch)(lambda context: lambda like=None: types.CPointer(Lanes(li
 
 @lower_builtin(scratch, types.VarArg(types.Any))
 def _allocate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return cgutils.alloca_once(builder, signature.return_type.dtype.vector(), size=8)
+    return cgutils.alloca_once(builder, signature.return_type.dtype.vector(), size=9)
 
 
 @intrinsic

@@ -77,6 +77,22 @@ def unmasked(typing: Any, span: Any) -> Any:
 
 
 @intrinsic
+def gathered(typing: Any, array: Any, indices: Any, span: Any) -> Any:
+    """array[indices[span]], with no mask. Both are flat and contiguous, and the indices are unsigned."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = context.make_array(array)(context, builder, arguments[0]).data
+        places = builder.gep(context.make_array(indices)(context, builder, arguments[1]).data, [arguments[2]])
+        result = span.lanes.vector()(None)
+        for lane in range(span.lanes.width):  # AVX2's own gather is no quicker.
+            place = builder.zext(builder.load(builder.gep(places, [INDEX(lane)])), INDEX)
+            result = builder.insert_element(result, builder.load(builder.gep(values, [place])), WORD(lane))
+        return result
+
+    return span.lanes(array, indices, span), generate
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any) -> Any:
     """Ask for a small contiguous `array` to be brought into the cache, and go on without waiting for it."""
 

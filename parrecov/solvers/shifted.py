@@ -8,19 +8,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..kernels.arrays import padded_zeros
-from ..kernels.constants import unrolled
 from ..kernels.kernel import kernel, part
+from ..kernels.lanes import scratch
 from ..kernels.spans import layers, unmasked
-from ..kernels.sparse import entry_rows
 from ..mesh.halos import Halo, begin_exchange, end_exchange
 from ..runtime.startup import MPI
-from .matrices import Ghosted, entries
+from .matrices import Ghosted
+from .stretches import Stencils, find_stencils, product, reach_beyond, weigh
 
 _BAND = 8  # lanes that begin their iteration together, whatever the processor
-_GROUP = 9  # entries of a row that are summed with no loop: all that a grid has
 
 
 class Shifts(NamedTuple):
@@ -45,15 +43,9 @@ class Bounds(NamedTuple):
 
 
 class _Matrices(NamedTuple):
-    """K and N with one pattern, their scales and the departure of each row, and the shifts.
+    """K and N, their scales and the departure in each stretch, and the shifts."""
 
-    A row's entries are the groups starts[row]:starts[row + 1], of which the last is filled up with zeros.
-    """
-
-    starts: np.ndarray
-    columns: np.ndarray
-    K: np.ndarray
-    N: np.ndarray
+    stencils: Stencils
     K_scale: np.ndarray
     N_scale: np.ndarray
     departures: np.ndarray
@@ -62,59 +54,76 @@ class _Matrices(NamedTuple):
 
     @property
     def variant(self) -> Any:
-        return self.K.dtype
+        return self.fixed.dtype
 
 
 @part
-def _products(A: _Matrices, row: int, x: np.ndarray, k: Any) -> tuple[Any, Any, Any]:
-    """K x, N x and s in that `row`."""
-    by_K, by_N = 0.0, 0.0
-    for group in range(A.starts[row], A.starts[row + 1]):
-        for place in unrolled(_GROUP):
-            entry = np.uint64(_GROUP * group + place)
-            value = x[A.columns[entry], k]
-            by_K += A.K[entry] * value
-            by_N += A.N[entry] * value
-    return by_K, by_N, A.fixed[k] + A.departures[row] * A.varying[k]
+def _rows(A: _Matrices, stretch: int) -> range:
+    return range(np.int64(A.stencils.firsts[stretch]), np.int64(A.stencils.firsts[stretch + 1]))
+
+
+@part
+def _shift(A: _Matrices, stretch: int, k: Any) -> Any:
+    return A.fixed[k] + A.departures[stretch] * A.varying[k]
 
 
 @kernel
-def _multiply(A: _Matrices, rows: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    for row in rows:
+def _multiply(A: _Matrices, stretches: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    weights = scratch(x)
+    for stretch in stretches:
         for k in layers(out.shape[-1], x):
-            by_K, by_N, shift = _products(A, row, x, unmasked(k))
-            out[row, k] = by_K + shift * by_N
+            shift = _shift(A, stretch, unmasked(k))
+            weigh(A.stencils, stretch, 1.0, shift, weights)
+            for row in _rows(A, stretch):
+                out[row, k] = product(A.stencils, stretch, 1.0, shift, weights, row, x, unmasked(k))
 
 
 @kernel
 def _begin(A: _Matrices, step: np.ndarray, b: np.ndarray, x: np.ndarray, earlier: np.ndarray) -> None:
     """The first iteration, from zero."""
-    for row in range(len(b)):
+    for stretch in range(len(A.departures)):
         for lane in layers(len(step), x):
             k = unmasked(lane)
-            shift = A.fixed[k] + A.departures[row] * A.varying[k]
-            x[row, k], earlier[row, k] = step[lane] * b[row, lane] / (A.K_scale[row] + shift * A.N_scale[row]), 0.0
+            of_residual = step[lane] / (A.K_scale[stretch] + _shift(A, stretch, k) * A.N_scale[stretch])
+            for row in _rows(A, stretch):
+                x[row, k], earlier[row, k] = of_residual * b[row, lane], 0.0
 
 
 @kernel
 def _iterate(
-    A: _Matrices, rows: np.ndarray, lanes: int, factors: np.ndarray, b: np.ndarray, x: np.ndarray, earlier: np.ndarray
+    A: _Matrices,
+    stretches: np.ndarray,
+    lanes: int,
+    factors: np.ndarray,
+    b: np.ndarray,
+    x: np.ndarray,
+    earlier: np.ndarray,
 ) -> None:
     """Overwrite the iterate before `x` with that after it. `factors` weigh the last change and the residual."""
-    for row in rows:
+    weights = scratch(x)
+    for stretch in stretches:
         for lane in layers(lanes, x):
             k = unmasked(lane)
-            by_K, by_N, shift = _products(A, row, x, k)
-            scaled = (b[row, lane] - by_K - shift * by_N) / (A.K_scale[row] + shift * A.N_scale[row])
-            earlier[row, k] = x[row, k] + factors[0, k] * (x[row, k] - earlier[row, k]) + factors[1, k] * scaled
+            shift = _shift(A, stretch, k)
+            of_residual = factors[1, k] / (A.K_scale[stretch] + shift * A.N_scale[stretch])
+            weigh(A.stencils, stretch, 1.0, shift, weights)
+            for row in _rows(A, stretch):
+                residual = b[row, lane] - product(A.stencils, stretch, 1.0, shift, weights, row, x, k)
+                earlier[row, k] = x[row, k] + factors[0, k] * (x[row, k] - earlier[row, k]) + of_residual * residual
 
 
 @kernel
-def _finish(A: _Matrices, rows: np.ndarray, middle: float, b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    for row in rows:
+def _finish(A: _Matrices, stretches: np.ndarray, middle: float, b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out = N x + step × (b - (K + sN) x)."""
+    weights = scratch(x)
+    for stretch in stretches:
         for k in layers(out.shape[-1], x):
-            by_K, by_N, shift = _products(A, row, x, unmasked(k))
-            out[row, k] = by_N + (b[row, k] - by_K - shift * by_N) / (shift + middle * A.K_scale[row])
+            shift, stiffness = _shift(A, stretch, unmasked(k)), middle * A.K_scale[stretch]
+            step = 1 / (shift + stiffness)
+            of_K, of_N = -step, step * stiffness
+            weigh(A.stencils, stretch, of_K, of_N, weights)
+            for row in _rows(A, stretch):
+                out[row, k] = step * b[row, k] + product(A.stencils, stretch, of_K, of_N, weights, row, x, unmasked(k))
 
 
 class Shifted:
@@ -128,23 +137,12 @@ class Shifted:
     ) -> None:
         self._rows, self._extremes, self._precision = rows, bounds.extremes, precision
         self.owned = rows.owned
-        K, N = rows.matrices
-        either = sparse.csr_matrix(abs(K) + abs(N))
-        row, lengths = entry_rows(either), np.diff(either.indptr)
-        starts = np.cumsum([0, *-(-lengths // _GROUP)])
-        places = _GROUP * starts[row] + np.arange(either.nnz) - either.indptr[row]
-        columns = np.repeat(np.arange(rows.owned), _GROUP * np.diff(starts))
-        weights = np.zeros((2, len(columns)))
-        columns[places], weights[:, places] = (
-            either.indices,
-            [entries(matrix, row, either.indices) for matrix in (K, N)],
-        )
-        values = (array.astype(precision) for array in (*weights, bounds.K_scale, bounds.N_scale, departures))
-        self._with_shifts = functools.partial(_Matrices, starts.astype(np.uint32), columns.astype(np.uint32), *values)
-        reaches_ghost = np.diff(either[:, rows.owned :].indptr) > 0
-        self._inside, self._rim = (
-            np.flatnonzero(reaches_ghost == choice).astype(np.uint32) for choice in (False, True)
-        )
+        by_row = np.column_stack([bounds.K_scale, bounds.N_scale, departures])
+        stencils = find_stencils(*rows.matrices, by_row, precision)
+        by_stretch = np.array(by_row[stencils.firsts[:-1]].T, precision, order="C")
+        self._with_shifts = functools.partial(_Matrices, stencils, *by_stretch)
+        on_rim = reach_beyond(stencils)
+        self._inside, self._rim = (np.flatnonzero(choice).astype(np.uint32) for choice in (~on_rim, on_rim))
 
         by_point = np.array([bounds.K_scale / bounds.N_scale, departures])
         ends = np.array([-by_point, by_point]).max(axis=2, initial=-np.inf)
@@ -176,8 +174,8 @@ class Shifted:
         eigenvalues = (of_K + of_N * ratios) / (1 + ratios)
         return eigenvalues.min(axis=(0, 1)), eigenvalues.max(axis=(0, 1))
 
-    def _on_rows(self, x: np.ndarray, lanes: int, act: Callable[[np.ndarray], None]) -> None:
-        """Call `act` for all rows: for those that need no ghost of `x`, while its first `lanes` are on their way."""
+    def _on_stretches(self, x: np.ndarray, lanes: int, act: Callable[[np.ndarray], None]) -> None:
+        """Call `act` for all stretches. Those that need no ghost of `x` go while its first `lanes` are sent."""
         if lanes not in self._halos:
             self._halos[lanes] = Halo(self._rows.ties, lanes, self._precision, padding=x.shape[1] - lanes)
         messages = begin_exchange([(self._halos[lanes], x)])
@@ -193,14 +191,14 @@ class Shifted:
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = (K + sN) x, for `x` in `work`."""
-        self._on_rows(x, self.lanes, lambda rows: _multiply(self._matrices, rows, x, out))
+        self._on_stretches(x, self.lanes, lambda some: _multiply(self._matrices, some, x, out))
 
     def iterate(self, plan: "Plan", b: np.ndarray) -> np.ndarray:
         """Nearly (K + sN)⁻¹ b, in `work`."""
         x, earlier = self.work
         _begin(self._matrices, plan.factors[0, 1, : self.lanes], b, x, earlier)
         for lanes, factors in zip(plan.widths[1:], plan.factors[1:], strict=True):
-            self._on_rows(x, lanes, lambda rows: _iterate(self._matrices, rows, lanes, factors, b, x, earlier))  # noqa: B023
+            self._on_stretches(x, lanes, lambda some: _iterate(self._matrices, some, lanes, factors, b, x, earlier))  # noqa: B023
             x, earlier = earlier, x
         return x
 
@@ -214,7 +212,7 @@ class Shifted:
 
         The step multiplies the residual by `finishing_gain` at most, which for a large shift is most of the solve.
         """
-        self._on_rows(x, self.lanes, lambda rows: _finish(self._matrices, rows, self._middle, b, x, out))
+        self._on_stretches(x, self.lanes, lambda some: _finish(self._matrices, some, self._middle, b, x, out))
 
     @property
     def finishing_gain(self) -> np.ndarray:
