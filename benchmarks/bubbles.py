@@ -20,6 +20,7 @@ class Bubble:
     steps_in_turn: int
     moist: bool = False
     tracers: int = 0
+    in_lockstep: bool = False  # Each rank then has a whole bubble of its own.
 
     @property
     def cells(self) -> int:
@@ -36,12 +37,13 @@ BOX = Bubble((100, 100, 50), dx=200.0, dt=2.0, steps_in_turn=2)
 BOX_LONG_STEPS = Bubble((100, 100, 50), dx=200.0, dt=10.0, steps_in_turn=2)
 
 
-def warmed_up_model(bubble: Bubble) -> Any:
+def warmed_up_model(bubble: Bubble, comm: Any = None) -> Any:
     """The model, at default settings, after its first few steps. Collective."""
     lengths = [bubble.dx * cells for cells in bubble.shape]
     make_mesh: Any = pr.slice_mesh if len(lengths) == 2 else pr.box_mesh
     background = pr.Saturated() if bubble.moist else pr.Isentropic()
-    model = pr.CompressibleEuler(make_mesh(*lengths, *bubble.shape), background)
+    mesh = make_mesh(*lengths, *bubble.shape, comm=comm)
+    model = pr.CompressibleEuler(mesh, background)
     warm_bubble = driver("bubble").warm_bubble
 
     def share_of_theta(*position: np.ndarray) -> np.ndarray:

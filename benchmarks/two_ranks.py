@@ -1,6 +1,7 @@
 """Strong scaling: a job of one rank and a job of two take turns on the same mesh.
 
 In a third turn, two jobs that share nothing each run half of it at once. That is the most that the machine can give.
+In a fourth, the two halves wait for each other as ranks must, but send nothing. Free messages could give no more.
 """
 
 import dataclasses
@@ -39,17 +40,24 @@ def compare(bubble: Bubble, rounds: int) -> dict[str, Any]:
         Worker(bubble, ranks=2) as two,
         Worker(half) as left,
         Worker(half) as right,
+        Worker(dataclasses.replace(half, in_lockstep=True), ranks=2) as lockstep,
         ThreadPoolExecutor(2) as threads,
     ):
-        turns = {1: one.take_turn, 2: two.take_turn, 0: lambda: max(threads.map(Worker.take_turn, [left, right]))}
+        turns = {
+            "one": one.take_turn,
+            "two": two.take_turn,
+            "halves": lambda: max(threads.map(Worker.take_turn, [left, right])),
+            "lockstep": lockstep.take_turn,
+        }
         seconds = take_turns(turns, rounds)
     return {
         "name": bubble.name,
         "cells": bubble.cells,
-        "one_rank": spread(seconds[1]),
-        "two_ranks": spread(seconds[2]),
-        "speed_up": ratio(seconds[1], seconds[2]),
-        "halves_speed_up": ratio(seconds[1], seconds[0]),
+        "one_rank": spread(seconds["one"]),
+        "two_ranks": spread(seconds["two"]),
+        "speed_up": ratio(seconds["one"], seconds["two"]),
+        "halves_speed_up": ratio(seconds["one"], seconds["halves"]),
+        "lockstep_speed_up": ratio(seconds["one"], seconds["lockstep"]),
         "last_iterations": [job.diagnostics["solver_iterations"] for job in (one, two)],
     }
 
@@ -70,9 +78,10 @@ def table(results: dict[str, Any]) -> list[str]:
             milliseconds(case["two_ranks"]),
             with_quartiles(case["speed_up"]),
             with_quartiles(case["halves_speed_up"]),
+            with_quartiles(case["lockstep_speed_up"]),
             " and ".join(f"{count:g}" for count in case["last_iterations"]),
         ]
         for case in cases
     ]
-    heads = "", "one rank", "two ranks", "times as fast", "two separate halves", "iterations in the last step"
+    heads = "", "one rank", "two ranks", "times as fast", "two separate halves", "in lockstep", "last iterations"
     return layout("A step on two ranks, beside one", heads, rows)

@@ -84,9 +84,24 @@ def wait_for_turn(comm: Any) -> bool:
     return comm.bcast(is_asked)
 
 
+def model_in_lockstep(bubble: Bubble) -> tuple[Any, Any]:
+    """A model on this rank alone, which waits for the others wherever a halo would arrive; and all ranks."""
+    from parrecov.mesh import halos
+    from parrecov.runtime.startup import MPI
+
+    model, end_exchange = warmed_up_model(bubble, MPI.COMM_SELF), halos.end_exchange
+    for name, module in sys.modules.items():
+        if name.startswith("parrecov.") and vars(module).get("end_exchange") is end_exchange:
+            vars(module)["end_exchange"] = lambda requests: MPI.COMM_WORLD.Barrier()
+    return model, MPI.COMM_WORLD
+
+
 def serve(bubble: Bubble) -> None:
-    model = warmed_up_model(bubble)
-    comm = model.mesh.comm
+    if bubble.in_lockstep:
+        model, comm = model_in_lockstep(bubble)
+    else:
+        model = warmed_up_model(bubble)
+        comm = model.mesh.comm
 
     def answer(**facts: Any) -> None:
         if comm.rank == 0:

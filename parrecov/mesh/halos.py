@@ -4,6 +4,7 @@ A PetscSF says what goes where. The messages themselves are plain MPI, with a da
 a step has dozens of small ones, and a broadcast through the SF takes 40% longer.
 """
 
+import functools
 import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -63,39 +64,68 @@ def _rows(points: np.ndarray, size: int, stride: int) -> Any:
     return MPI.BYTE.Create_hindexed((size * lengths).tolist(), (stride * points[firsts]).tolist()).Commit()
 
 
-def _free(datatypes: list[tuple[int, Any]]) -> None:
-    for _, datatype in datatypes:
+def _free(datatypes: list[Any]) -> None:
+    for datatype in datatypes:
         if not MPI.Is_finalized():
             datatype.Free()
 
 
-class Halo:
+class _Messages:
+    """Each neighbouring rank, with the datatype of what comes from it or goes to it."""
+
+    def __init__(self, incoming: dict[int, Any], outgoing: dict[int, Any]) -> None:
+        self.incoming, self.outgoing = incoming, outgoing
+        weakref.finalize(self, _free, [*incoming.values(), *outgoing.values()])
+
+
+class Halo(_Messages):
     """The messages along `ties`, for contiguous arrays with so many `values` on each point, and any `padding`."""
 
     def __init__(self, ties: Ties, values: int = 1, precision: Any = np.float64, padding: int = 0) -> None:
         self.ties = ties
         self.values = values
         sizes = [count * np.dtype(precision).itemsize for count in (values, values + padding)]
-        # Each neighbouring rank, with the datatype of what comes from it or goes to it
-        self.incoming = [(rank, _rows(points, *sizes)) for rank, points in ties.ghosts.items()]
-        self.outgoing = [(rank, _rows(points, *sizes)) for rank, points in ties.shared.items()]
-        weakref.finalize(self, _free, self.incoming + self.outgoing)
+        super().__init__(
+            incoming={rank: _rows(points, *sizes) for rank, points in ties.ghosts.items()},
+            outgoing={rank: _rows(points, *sizes) for rank, points in ties.shared.items()},
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _joined(*transfers: tuple[Halo, int]) -> _Messages:
+    """One message for each neighbour, with the halos of the arrays at those addresses."""
+
+    def join(by_array: list[tuple[dict[int, Any], int]]) -> dict[int, Any]:
+        joined = {}
+        for rank in sorted({rank for datatypes, _ in by_array for rank in datatypes}):
+            parts, addresses = zip(
+                *((types[rank], address) for types, address in by_array if rank in types), strict=True
+            )
+            joined[rank] = MPI.Datatype.Create_struct([1] * len(parts), addresses, parts).Commit()
+        return joined
+
+    return _Messages(
+        join([(halo.incoming, address) for halo, address in transfers]),
+        join([(halo.outgoing, address) for halo, address in transfers]),
+    )
 
 
 def begin_exchange(transfers: Sequence[tuple[Halo, np.ndarray]], source: np.ndarray | None = None) -> list[Any]:
-    """Begin to refresh the ghosts of each local array, from its owned values or `source`. Collective.
+    """Begin to refresh the ghosts of each local array, from its owned values or, for one, from `source`. Collective.
 
     Until `end_exchange` has the result, those ghosts must not be read, nor the values that they get be changed.
     """
-    first_halo, _ = transfers[0]
-    comm = first_halo.ties.comm
+    (halo, data), *others = transfers
+    comm = halo.ties.comm
     if comm is None:  # There is only one rank.
         return []
     with timers("halos"):
-        requests = [comm.Irecv((data, 1, rows), rank) for halo, data in transfers for rank, rows in halo.incoming]
-        for halo, data in transfers:
-            for rank, rows in halo.outgoing:
-                requests.append(comm.Isend((data if source is None else source, 1, rows), rank))
+        messages: _Messages = halo
+        if others:
+            messages, data = _joined(*((halo, MPI.Get_address(array)) for halo, array in transfers)), MPI.BOTTOM
+        requests = [comm.Irecv((data, 1, rows), rank) for rank, rows in messages.incoming.items()]
+        for rank, rows in messages.outgoing.items():
+            requests.append(comm.Isend((data if source is None else source, 1, rows), rank))
     return requests
 
 
@@ -117,7 +147,7 @@ def add_to_owners(halo: Halo, data: np.ndarray) -> None:
         return
     with timers("halos"):
         parts = {rank: np.empty((len(points), halo.values)) for rank, points in shared.items()}
-        sends = [comm.Isend((data, 1, rows), rank) for rank, rows in halo.incoming]
+        sends = [comm.Isend((data, 1, rows), rank) for rank, rows in halo.incoming.items()]
         receives = [comm.Irecv(part, rank) for rank, part in parts.items()]
         MPI.Request.Waitall(sends + receives)
         for rank, part in parts.items():

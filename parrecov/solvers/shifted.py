@@ -138,7 +138,8 @@ class Shifted:
         self._rows, self._extremes, self._precision = rows, bounds.extremes, precision
         self.owned = rows.owned
         by_row = np.column_stack([bounds.K_scale, bounds.N_scale, departures])
-        stencils = find_stencils(*rows.matrices, by_row, precision)
+        K, N = rows.matrices
+        stencils = find_stencils(K, N, by_row, precision)
         by_stretch = np.array(by_row[stencils.firsts[:-1]].T, precision, order="C")
         self._with_shifts = functools.partial(_Matrices, stencils, *by_stretch)
         on_rim = reach_beyond(stencils)

@@ -201,7 +201,10 @@ class SurfaceScheme:
         order = np.argsort(first_use)
         vertices = np.argsort(order).astype(np.uint32)[vertices].reshape(-1, 4)
         self._cells = _Cells(
-            *(_in_blocks(table[owned]) for table in (vertices, geometry.mean, tables.facets, -tables.outward)),
+            vertices=_in_blocks(vertices),
+            mean=_in_blocks(geometry.mean[owned]),
+            facets=_in_blocks(tables.facets[owned]),
+            inward=_in_blocks(-tables.outward[owned]),
             facing=np.array([_in_blocks(table) for table in facing], np.uint32),
             beyond=_in_blocks(_places(tables.neighbours[owned], tables.far_sides[owned])),
             per_element=_in_blocks(geometry.per_metre / (elements * (1 - _FAR**2) ** 2)),

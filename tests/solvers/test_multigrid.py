@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from helpers import ALONE, MESHES, WORLD, gather_rows
 from hypothesis import given, strategies
+from scipy import sparse
 
 import parrecov as pr
 from parrecov.dynamics.horizontal import OnSurface
+from parrecov.mesh.halos import NO_TIES
 from parrecov.solvers.aggregation import priorities
+from parrecov.solvers.matrices import Ghosted
 from parrecov.solvers.screened import Tolerance
-from parrecov.solvers.shifted import Shifts
+from parrecov.solvers.shifted import Bounds, Shifted, Shifts
 from parrecov.spaces.faces import by_facet, facet_difference
 from parrecov.spaces.mass import side_mass_matrix
 
@@ -73,3 +76,20 @@ def test_the_cycles_do_not_grow_with_the_mesh_or_the_reach(kind):
 def test_no_two_points_have_one_priority(first):
     ranks = priorities(first + np.arange(3000))
     assert len(np.unique(ranks)) == 3000 and ranks.min() > 0
+
+
+@given(strategies.integers(0, 2**31), strategies.integers(1, 14))
+def test_rows_that_share_a_stencil_give_the_product_of_the_dense_matrix(seed, bands):
+    """Banded matrices, in which a few rows differ in a weight, an entry or their departure, or are empty."""
+    random, size, shifts = np.random.default_rng(seed), 40, Shifts(np.arange(1.0, 6), np.linspace(-1, 1, 5))
+    K, N = (sum(random.normal() * np.eye(size, k=k - 2) for k in range(bands)) for _ in range(2))
+    departures, (a, b, c, d) = np.zeros(size), random.integers(size, size=4)
+    K[a] *= 1 + 1e-9
+    N[b, 0], departures[c], K[d], N[d] = 1.0, 0.3, 0, 0
+    rows = Ghosted([sparse.csr_matrix(K), sparse.csr_matrix(N)], size, NO_TIES)
+    matrices = Shifted(ALONE, rows, Bounds(np.ones(size), np.ones(size), np.ones((2, 1))), departures)
+    matrices.shift(shifts)
+    x, out = random.normal(size=(size, 5)), np.zeros((size, 5))
+    matrices.multiply(matrices.load(x), out)
+    exact = K @ x + (shifts.fixed + departures[:, None] * shifts.varying) * (N @ x)
+    np.testing.assert_allclose(out, exact, rtol=0, atol=1e-12)
