@@ -40,9 +40,8 @@ def _usage() -> str:
 
 def _plot(folder: Path) -> str | None:
     """Draw what `folder` holds. Returns what is wrong, if anything."""
-    import h5py
-
     from ..pictures import plot
+    from ..runtime.reading import open_hdf5
 
     snapshots = sorted(folder.glob(SNAPSHOTS))
     series = folder / "timeseries.csv"
@@ -51,7 +50,7 @@ def _plot(folder: Path) -> str | None:
     pictures = folder / "plots"  # The run never writes here, so a running job is undisturbed.
     try:
         for snapshot in snapshots:
-            with h5py.File(snapshot, "r", locking=False) as file:
+            with open_hdf5(snapshot) as file:
                 if (version := file.attrs["format_version"]) > FORMAT_VERSION:
                     return f"'{snapshot}' has the newer format version {version}. Upgrade parrecov."
         pictures.mkdir(exist_ok=True)

@@ -1,19 +1,21 @@
 """Checkpoints: the state in HDF5, independent of the partition, and guarded by checksums."""
 
+import contextlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from ..runtime.errors import InputError, RunError, on_first_rank
+from ..mesh.plex import block_forest, block_starts, send_rows
+from ..runtime.errors import InputError, RunError, on_first_rank, together
+from ..runtime.reading import cause, is_damage, open_hdf5
 from ..spaces.local import LocalArray
 from ..version import CHECKPOINTS, FORMAT_VERSION, __version__
 from .checksums import Fingerprint, checksum, fingerprint
 from .folder import RunFolder, writing
-from .hdf5 import Distributed, read_rows, set_attributes, write_file
+from .hdf5 import Distributed, set_attributes, write_file
 
 # These say how far, how finely and how often; any other parameter makes it another run.
 MAY_CHANGE = "dt", "cfl", "stop_time", "output_every", "checkpoint_every", "solver_rtol", "paper_iteration"
@@ -56,6 +58,38 @@ def _datasets(arrays: Mapping[str, LocalArray]) -> list[Distributed]:
         for part, (points, shape), rows in zip(parts, array.space.blocks, array.views, strict=True):
             datasets.append(Distributed(name + part, points, rows, (points.total, *shape)))
     return datasets
+
+
+class _Damaged(RunError):
+    """A checkpoint's bytes are not those that were written."""
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    """The open checkpoint. One that may be sound is never passed over, since the run would then delete it."""
+    try:
+        with open_hdf5(path) as file:
+            yield file
+    except InputError:
+        raise
+    except Exception as error:
+        if is_damage(error):
+            raise _Damaged from None
+        raise InputError(
+            f"cannot resume: cannot read '{path}' ({cause(error)}). The file may well be sound, and nothing was "
+            "changed. Mend that cause and resume again. To resume without this checkpoint, move it elsewhere."
+        ) from None
+
+
+def _read_rows(comm: Any, path: Path, dataset: Distributed) -> None:
+    """Fill the owned rows of `dataset`. Each rank reads an even block, and hands its rows on. Collective."""
+    points = dataset.points
+    starts = block_starts(points.total, comm.size)
+    with together(comm), _reading(path) as file:
+        block = np.asarray(file[dataset.name][starts[comm.rank] : starts[comm.rank + 1]], float)
+    forest = block_forest(comm, points.numbers[points.owned], starts)
+    send_rows(forest, block, dataset.owned_rows)
+    forest.destroy()
 
 
 class Checkpoints:
@@ -109,47 +143,52 @@ class Checkpoints:
 
         on_first_rank(self._comm, prune)
 
-    def _read_header(self, path: Path) -> tuple[dict[str, Any], dict[str, int]] | None:
-        """The record and checksums in `path`, or None if it is damaged. HDF5 itself checks the metadata."""
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                require_known_format(int(file.attrs["format_version"]), path)
-                parameters, initial, record = (json.loads(file.attrs[name]) for name in _JSON_ATTRIBUTES)
-                require_same_run(parameters, self._parameters, path)
-                names = [each.name for each in self._datasets if each.name in file or each.name not in self._optional]
-                checksums = {name: int(file[name].attrs["checksum"]) for name in names}
-        except InputError:
-            raise
-        except Exception:  # h5py reports damage as almost any exception.
-            return None
+    def _read_header(self, path: Path) -> tuple[dict[str, Any], dict[str, int]]:
+        """The record and the checksums in `path`, if it belongs to this run. HDF5 itself checks the metadata."""
+        with _reading(path) as file:
+            require_known_format(int(file.attrs["format_version"]), path)
+            parameters, initial, record = (json.loads(file.attrs[name]) for name in _JSON_ATTRIBUTES)
+            checksums = {name: int(file[name].attrs["checksum"]) for name in file}
+        require_same_run(parameters, self._parameters, path)
         for name, now in self._initial.items():
-            if now.differs_from(Fingerprint(*initial[name])):
+            if name not in initial or now.differs_from(Fingerprint(*initial[name])):
                 raise InputError(
                     f"cannot resume: the initial state of {name} differs from that of '{path}', so this is "
                     "another case. Use that run's driver, or another --output."
                 )
         return record | {"parameters": parameters}, checksums
 
-    def _load(self, path: Path) -> dict[str, Any] | None:
-        """Read `path` into the state and return its record; None if it is damaged, which may spoil the state."""
-        header = on_first_rank(self._comm, lambda: self._read_header(path))
-        if header is None:
-            return None
-        record, checksums = header
+    def _load(self, path: Path) -> dict[str, Any]:
+        """Read `path` into the state and return its record. If it is damaged, that may spoil the state."""
+        record, checksums = on_first_rank(self._comm, lambda: self._read_header(path))
         for dataset in self._datasets:
-            if dataset.name not in checksums:
+            if dataset.name in self._optional and dataset.name not in checksums:
                 dataset.owned_rows.fill(0.0)
                 continue
-            was_read = read_rows(self._comm, path, dataset.name, dataset.points, dataset.owned_rows)
-            if not was_read or checksum(self._comm, dataset) != checksums[dataset.name]:
-                return None
+            _read_rows(self._comm, path, dataset)
+            if checksum(self._comm, dataset) != checksums[dataset.name]:
+                raise _Damaged
         return record
+
+    def _list(self) -> list[Path]:
+        """The checkpoints, the newest first. `glob` would find none in a folder that it may not read."""
+        folder = self._folder.path / Path(CHECKPOINTS).parent
+        try:
+            return sorted((path for path in folder.iterdir() if path.match(CHECKPOINTS)), reverse=True)
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise InputError(
+                f"cannot resume: cannot read '{folder}' ({cause(error)}). Nothing was changed. "
+                "Mend that cause and resume again."
+            ) from None
 
     def load_newest(self, warn: Callable[[str], None]) -> dict[str, Any] | None:
         """Load the newest sound checkpoint into the state and return its record; None if there are none."""
-        paths = on_first_rank(self._comm, lambda: sorted(self._folder.path.glob(CHECKPOINTS), reverse=True))
+        paths = on_first_rank(self._comm, self._list)
         for index, path in enumerate(paths):
-            if record := self._load(path):
+            with contextlib.suppress(_Damaged):
+                record = self._load(path)
                 for damaged in paths[:index]:
                     warn(f"warning: '{damaged}' is damaged. Resuming from '{path}'.")
                 self._previous = path
@@ -158,6 +197,6 @@ class Checkpoints:
             names = " and ".join(f"'{path}'" for path in paths)
             raise InputError(
                 f"cannot resume: every checkpoint is damaged ({names}). Nothing was changed. "
-                "Restore one from a copy, or start again with --overwrite."
+                "Restore one from a copy, or start again with another --output."
             )
         return None

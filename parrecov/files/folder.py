@@ -12,11 +12,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from ..runtime.console import warn
 from ..runtime.errors import InputError, RunError, on_first_rank
 from ..version import CHECKPOINTS, FORMAT_VERSION, MESH_FILE, SNAPSHOTS
 
 MANIFEST = "manifest.txt"
-DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+_DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _SIGNATURE = "# parrecov format "
 _HEADER = f"{_SIGNATURE}{FORMAT_VERSION}: the files that parrecov wrote here, which --overwrite removes\n"
 _RUN_FILES = ("summary.json", "timeseries.csv", "snapshots.xdmf", MESH_FILE, SNAPSHOTS, CHECKPOINTS)
@@ -24,14 +25,14 @@ _LOCK_WAIT = 3.0  # s; the ranks of a killed job take a moment to go
 
 
 @contextlib.contextmanager
-def writing(path: Path, kind: type[Exception] = OSError) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     """Turn a failure of the file system into a RunError that names the file."""
     try:
         yield
-    except kind as error:
-        full = getattr(error, "errno", None) in DISK_FULL
+    except OSError as error:
+        full = error.errno in _DISK_FULL
         fix = "Free some space on that disk." if full else "Check that folder."
-        raise RunError(f"cannot write '{path}': {getattr(error, 'strerror', None) or error}. {fix}") from None
+        raise RunError(f"cannot write '{path}': {error.strerror or error}. {fix}") from None
 
 
 def flush_to_disk(path: Path) -> None:
@@ -117,7 +118,7 @@ class RunFolder:
                     ) from None
                 time.sleep(0.1)
             except (AttributeError, OSError):
-                print(f"warning: '{self.path}' is on a file system without locks. Run one job in it at a time.")
+                warn(f"'{self.path}' is on a file system without locks. Run one job in it at a time.")
                 return
 
     def _read_manifest(self) -> None:

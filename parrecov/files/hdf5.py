@@ -1,14 +1,14 @@
 """HDF5 files that all ranks write together, and whose content does not depend on the partition.
 
 Rank 0 lays the file out with h5py, leaving a gap for each distributed array. All ranks then fill the
-gaps with collective MPI-IO. That needs no parallel HDF5, and a full disk shows itself on one rank,
-before any collective write has begun.
+gaps, as `stripes.py` describes. That needs no parallel HDF5.
 """
 
 import contextlib
 import io
+import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..mesh.plex import Points, block_forest, block_starts, send_rows
-from ..runtime.errors import RunError, on_first_rank, together
-from ..runtime.startup import MPI
-from .folder import DISK_FULL, RunFolder, writing
+from ..mesh.plex import Points
+from ..runtime.errors import on_first_rank, together
+from .folder import RunFolder, writing
+from .stripes import WORD, Share, write_shares
 
 
 @dataclass(frozen=True)
@@ -94,15 +94,11 @@ def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[A
     """Write all of `draft` but the values of `datasets`, and return the offset in bytes of each gap. For rank 0."""
     sketch = _Sketch()
     # The format of HDF5 1.8 is the oldest that checksums its metadata.
-    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True) as file:
+    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True, alignment_interval=WORD) as file:
         offsets = [_reserve(file, dataset) for dataset in datasets]
         describe(file)
     with draft.open("wb") as stream:
-        try:
-            os.posix_fallocate(stream.fileno(), 0, sketch.size)
-        except (AttributeError, OSError) as error:  # Not every system can claim space in advance.
-            if getattr(error, "errno", None) in DISK_FULL:
-                raise
+        # No space is claimed for the gaps: where a file system cannot do that, glibc would write to all their pages.
         for offset, piece in sketch.pieces:
             stream.seek(offset)
             stream.write(piece)
@@ -110,71 +106,16 @@ def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[A
     return offsets
 
 
-@contextlib.contextmanager
-def _inside(folder: Path) -> Iterator[None]:
-    """Make `folder` the working directory for a `with` block."""
-    before = os.open(".", os.O_RDONLY)
-    try:
-        os.chdir(folder)
-        yield
-    finally:
-        os.fchdir(before)
-        os.close(before)
-
-
-def _blocks(comm: Any, points: Points) -> tuple[Any, int, int]:
-    """Even blocks of global numbers: the PetscSF from the owned points, and this rank's start and length."""
-    starts = block_starts(points.total, comm.size)
-    first, last = starts[comm.rank : comm.rank + 2].tolist()
-    return block_forest(comm, points.numbers[points.owned], starts), first, last - first
-
-
-def read_rows(comm: Any, path: Path, name: str, points: Points, out: np.ndarray) -> bool:
-    """Read the dataset `name` into `out`, a row for each owned point. False if any rank cannot. Collective."""
-    forest, first, count = _blocks(comm, points)
-    block = np.zeros((count, *out.shape[1:]))
-    failed = False
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            block[:] = file[name][first : first + count]
-    except Exception:  # h5py reports damage as almost any exception.
-        failed = True
-    send_rows(forest, block, out)
-    forest.destroy()
-    return not comm.allreduce(failed)
-
-
-def _succeeds(call: Callable[..., Any], *arguments: Any) -> bool:
-    """Make a collective MPI-IO call. A rank on which one fails must still make the next."""
-    try:
-        call(*arguments)
-    except MPI.Exception:
-        return False
-    return True
-
-
-def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> bool:
-    """Move the rows into blocks, and write one on each rank. Returns whether this rank's arrived. Collective."""
-    points = dataset.points
-    forest, first, count = _blocks(comm, points)
-    block = np.empty((count, int(np.prod(dataset.rows.shape[1:]))))  # Integers travel as the same eight bytes.
-    send_rows(forest, dataset.owned_rows, block, to_roots=True)
-    forest.destroy()
+def _share(offset: int, dataset: Distributed) -> Share:
+    """This rank's values of a dataset that lies at `offset` bytes."""
+    assert offset % WORD == 0
+    points, first = dataset.points, offset // WORD
     outer = dataset.rows.shape[1] if dataset.points_last else 1
-    inner = block.shape[1] // outer
-    block = np.ascontiguousarray(block.reshape(count, outer, inner).swapaxes(0, 1))
-    if count:
-        whole, own, corner = [outer, points.total, inner], [outer, count, inner], [0, first, 0]
-        piece = MPI.DOUBLE.Create_subarray(whole, own, corner).Commit()
-    else:  # MPI has no empty subarrays.
-        piece = MPI.DOUBLE.Dup().Commit()
-    file.Set_view(offset, MPI.DOUBLE, piece)
-    piece.Free()
-    # Some MPI libraries only log a failed write, so read it back.
-    echo = np.zeros_like(block)
-    was_written = _succeeds(file.Write_at_all, 0, block)
-    was_read = _succeeds(file.Read_at_all, 0, echo)
-    return was_written and was_read and np.array_equal(block.view(np.uint64), echo.view(np.uint64))
+    inner = math.prod(dataset.rows.shape[1:]) // outer
+    values = dataset.owned_rows.reshape(points.owned_count, outer, inner).swapaxes(0, 1)
+    row_starts = first + inner * (points.total * np.arange(outer)[:, None] + points.numbers[points.owned])
+    places = row_starts[..., None] + np.arange(inner)
+    return Share(first, first + outer * points.total * inner, places.ravel(), values.ravel().view(np.int64))
 
 
 def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> None:
@@ -192,18 +133,8 @@ def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], de
 
     try:
         offsets = on_first_rank(comm, begin)
-        # MPI libraries misread long paths and those with colons, so they get the bare name.
-        with contextlib.ExitStack() as stack:
-            with together(comm), writing(final):
-                stack.enter_context(_inside(draft.parent))
-            with writing(final, MPI.Exception):
-                file = MPI.File.Open(comm, draft.name, MPI.MODE_RDWR)
-            results = [
-                _write_rows(comm, file, offset, dataset) for offset, dataset in zip(offsets, datasets, strict=True)
-            ]
-            results += [_succeeds(file.Sync), _succeeds(file.Close)]
-        if comm.allreduce(not all(results)):
-            raise RunError(f"cannot write '{final}': the data did not reach the file. Free some space on that disk.")
+        with together(comm), writing(final):
+            write_shares(comm, draft, map(_share, offsets, datasets))
         with together(comm), writing(final):
             if comm.rank == 0:
                 folder.publish(name)

@@ -22,6 +22,8 @@ _DESCRIPTIONS = {
     "y_face": ("y of cell sides", "m", "projection_y_coordinate"),
     "z": ("height of cell centres, where the ground is at 0", "m", "height"),
     "z_face": ("height of levels, where the ground is at 0", "m", "height"),
+    "z_terrain_share": ("share of the ground's height by which cell centres are raised", "1"),
+    "z_face_terrain_share": ("share of the ground's height by which levels are raised", "1"),
     "longitude": ("longitude of cell centres", "degrees_east", "longitude"),
     "latitude": ("latitude of cell centres", "degrees_north", "latitude"),
     "cell": ("number of the column", "1"),
@@ -70,6 +72,10 @@ def _attributes(mesh: Mesh, name: str, dimensions: tuple[str, ...], moist: bool)
     attributes = dict(zip(["long_name", "units", "standard_name"], descriptions.get(name, [name]), strict=False))
     if dimensions == (name,) and name in _AXES:
         attributes |= _AXES[name]
+        if mesh.has_terrain and attributes["axis"] == "Z":  # CF's `height` is that above the ground.
+            attributes["standard_name"] = "atmosphere_hybrid_height_coordinate"
+            attributes["formula_terms"] = f"a: {name} b: {name}_terrain_share orog: terrain"
+            attributes["computed_standard_name"] = "altitude"
     elif name in mesh.coordinate_names:
         attributes["bounds"] = f"{name}_bounds"
     elif name != "cell" and "cell" in dimensions:
@@ -91,6 +97,9 @@ def write_snapshot(
         for name, values in {"time": np.array([time]), **layout.axes(mesh)}.items():
             file.create_dataset(name, data=values, track_order=True)
             dimensions[name] = (name,)
+            if mesh.has_terrain and name in ("z", "z_face"):
+                file.create_dataset(f"{name}_terrain_share", data=1 - values / mesh.levels[-1], track_order=True)
+                dimensions[f"{name}_terrain_share"] = (name,)
         scales_first = sorted(dimensions, key=lambda name: dimensions[name] != (name,))
         opened = {name: file[name] for name in scales_first}
         for name, dataset in opened.items():

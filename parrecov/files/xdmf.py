@@ -8,10 +8,9 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-import h5py
-
 from ..pictures.sections import fields_in
 from ..runtime.console import say
+from ..runtime.reading import cause, open_hdf5
 from ..version import FORMAT_VERSION, MESH_FILE
 from .folder import RunFolder
 
@@ -25,15 +24,24 @@ _HEAD = f"""<?xml version="1.0" encoding="utf-8"?>
 _TAIL = b"</Grid>\n</Domain>\n</Xdmf>\n"
 
 
-def _add_data(parent: Element, dataset: Any, shape: tuple[int, ...] | None = None) -> None:
-    """Refer to the h5py `dataset`, with its own shape or another."""
+def _words(shape: tuple[int, ...]) -> str:
+    return " ".join(map(str, shape))
+
+
+def _add_data(parent: Element, file_name: str, dataset: Any, shape: tuple[int, ...] | None = None) -> None:
+    """Refer to the h5py `dataset` in that file, with its own shape or another."""
     kind = "Int" if dataset.dtype.kind == "i" else "Float"
-    sizes = " ".join(map(str, shape or dataset.shape))
-    item = SubElement(parent, "DataItem", Dimensions=sizes, NumberType=kind, Precision="8", Format="HDF")
-    item.text = f"snapshots/{Path(dataset.file.filename).name}:{dataset.name}"  # Relative, so that the folder can move.
+    shape, numbers = shape or dataset.shape, {"NumberType": kind, "Precision": "8"}
+    if len(shape) != dataset.ndim > 3:
+        # To thin out a box, VTK needs its true shape. So take the one time as a slab: its starts, strides and counts.
+        parent = SubElement(parent, "DataItem", numbers, ItemType="HyperSlab", Dimensions=_words(shape))
+        slab = SubElement(parent, "DataItem", Dimensions="3 4", NumberType="Int", Format="XML")
+        slab.text, shape = f"0 0 0 0 1 1 1 1 {_words(dataset.shape)}", dataset.shape
+    item = SubElement(parent, "DataItem", numbers, Dimensions=_words(shape), Format="HDF")
+    item.text = f"{file_name}:{dataset.name}"  # Relative, so that the folder can move.
 
 
-def _add_grid(parent: Element, file: Any, mesh: Any, axes: tuple[str, ...], shape: str) -> Element:
+def _add_grid(parent: Element, file_name: str, file: Any, mesh: Any, axes: tuple[str, ...], shape: str) -> Element:
     """The grid of the variables along `axes`. `mesh` is the open mesh file, or empty."""
     grid = SubElement(parent, "Grid", Name=", ".join(axes[::-1]), GridType="Uniform")
     key = ".".join(axes)
@@ -41,15 +49,15 @@ def _add_grid(parent: Element, file: Any, mesh: Any, axes: tuple[str, ...], shap
         cells = mesh[f"cells.{key}"]
         count, corners = cells.shape
         kind = "Hexahedron" if corners == 8 else "Quadrilateral"
-        _add_data(SubElement(grid, "Topology", TopologyType=kind, NumberOfElements=str(count)), cells)
+        _add_data(SubElement(grid, "Topology", TopologyType=kind, NumberOfElements=str(count)), MESH_FILE, cells)
     else:
         SubElement(grid, "Topology", TopologyType="3DSMesh" if "terrain" in file else "3DRectMesh", Dimensions=shape)
     if "cell" in axes or "terrain" in file:
-        _add_data(SubElement(grid, "Geometry", GeometryType="XYZ"), mesh[f"points.{key}"])
+        _add_data(SubElement(grid, "Geometry", GeometryType="XYZ"), MESH_FILE, mesh[f"points.{key}"])
         return grid
     geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
     for axis in axes[::-1]:
-        _add_data(geometry, file[axis])
+        _add_data(geometry, file_name, file[axis])
     if len(axes) == 2:  # A slice lies in ParaView's x-y plane.
         SubElement(geometry, "DataItem", Dimensions="1", NumberType="Float", Format="XML").text = "0"
     return grid
@@ -59,20 +67,18 @@ def _describe(snapshot: Path) -> bytes:
     """One grid for each staggering."""
     collection = Element("Grid", Name=snapshot.stem, GridType="Collection", CollectionType="Spatial")
     grids: dict[tuple[str, ...], Element] = {}
-    mesh_path = snapshot.parents[1] / MESH_FILE
-    with (
-        h5py.File(snapshot, "r", locking=False) as file,
-        h5py.File(mesh_path, "r", locking=False) if mesh_path.exists() else contextlib.nullcontext({}) as mesh,
-    ):
+    mesh_path, file_name = snapshot.parents[1] / MESH_FILE, f"snapshots/{snapshot.name}"
+    with open_hdf5(snapshot) as file, contextlib.ExitStack() as stack:
+        mesh = stack.enter_context(open_hdf5(mesh_path)) if mesh_path.exists() else {}
         SubElement(collection, "Time", Value=repr(float(file["time"][0])))
         for name, (_time, *in_space) in fields_in(file).items():
             axes = tuple(in_space)
             variable = file[name]
             shape = (variable.size,) if "cell" in axes else variable.shape[-3:]
             if axes not in grids:
-                grids[axes] = _add_grid(collection, file, mesh, axes, " ".join(map(str, shape)))
+                grids[axes] = _add_grid(collection, file_name, file, mesh, axes, _words(shape))
             centre = "Cell" if "cell" in axes else "Node"
-            _add_data(SubElement(grids[axes], "Attribute", Name=name, Center=centre), variable, shape)
+            _add_data(SubElement(grids[axes], "Attribute", Name=name, Center=centre), file_name, variable, shape)
     return ElementTree.tostring(collection) + b"\n"
 
 
@@ -88,8 +94,8 @@ def write_index(folder: RunFolder, snapshots: list[Path], *, append: bool) -> No
             for snapshot in snapshots:
                 try:
                     entry = _describe(snapshot)
-                except Exception:  # h5py reports damage as almost any exception.
-                    say(f"warning: '{snapshot}' cannot be read, so {NAME} leaves it out.")
+                except Exception as error:  # h5py reports damage as almost any exception.
+                    say(f"warning: '{snapshot}' cannot be read ({cause(error)}), so {NAME} leaves it out.")
                 else:
                     stream.write(entry)
             stream.write(_TAIL)

@@ -4,13 +4,13 @@ import csv
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
+from ..runtime.reading import open_hdf5
 from ..version import FORMAT_VERSION
 from .sections import Section, fields_in, read_section
 
@@ -42,7 +42,7 @@ def save(figure: Figure, path: Path) -> None:
 
 def _panels(snapshot: Path) -> list[str]:
     """The variables to draw: the usual ones, or else the last two."""
-    with h5py.File(snapshot, "r", locking=False) as file:
+    with open_hdf5(snapshot) as file:
         names = list(fields_in(file))
     if "theta_e_prime" in names:
         return ["theta_e_prime", "w", "cloud"]

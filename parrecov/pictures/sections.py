@@ -4,9 +4,9 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 
+from ..runtime.reading import open_hdf5
 from ..version import SNAPSHOTS
 
 _MOST_POINTS = 600  # along each axis
@@ -37,7 +37,7 @@ def nearest_snapshot(folder: Path, time: float) -> Path:
     """Of a run's snapshots, the one nearest to `time` in s."""
 
     def distance(snapshot: Path) -> float:
-        with h5py.File(snapshot, "r", locking=False) as file:
+        with open_hdf5(snapshot) as file:
             return abs(file["time"][0] - time)
 
     return min(sorted(folder.glob(SNAPSHOTS)), key=distance)
@@ -107,7 +107,7 @@ def _vertical_section(file: Any, name: str) -> Section:
 
 def read_section(snapshot: Path, name: str) -> Section:
     """The vertical section through the middle of the variable `name`, or a map of it if it has no layers."""
-    with h5py.File(snapshot, "r", locking=False) as file:
+    with open_hdf5(snapshot) as file:
         if fields_in(file)[name] == ("time", "cell"):
             return _map(file, name)
         return _vertical_section(file, name)

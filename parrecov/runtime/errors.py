@@ -62,7 +62,7 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
 def together(comm: Any) -> Iterator[None]:
     """Raise on every rank the first InputError, RunError or SystemExit that any rank meets in the block.
 
-    Collective. The block itself must not communicate.
+    Collective. If the block communicates, it must finish with that before it raises.
     """
     failure = None
     try:

@@ -29,7 +29,7 @@ class StopRequests:
         if threading.current_thread() is threading.main_thread():
             self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
             for number in _SIGNALS:
-                signal.siginterrupt(number, False)  # MPI-IO does not retry an interrupted call.
+                signal.siginterrupt(number, False)  # Not every library retries an interrupted call.
         return self
 
     def __exit__(self, *exception: Any) -> None:

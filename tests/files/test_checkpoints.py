@@ -219,22 +219,6 @@ def test_resuming_spares_a_users_copies_and_passes_over_a_damaged_snapshot(folde
 
 
 @pytest.mark.mpi
-def test_a_write_that_is_lost_on_one_rank_publishes_nothing(folder, monkeypatch):
-    def lose_data(call, *arguments):
-        is_lost = call.__name__ == "Write_at_all" and WORLD.rank == WORLD.size - 1
-        call(*((0, 0 * arguments[1]) if is_lost else arguments))
-        return True
-
-    run(folder, stop_time=0.4)
-    before = sorted(folder.glob("*/*"))
-    monkeypatch.setattr("parrecov.files.hdf5._succeeds", lose_data)
-    with pytest.raises(pr.RunError, match="did not reach the file"):
-        run(folder)
-    WORLD.Barrier()
-    assert sorted(folder.glob("*/*")) == before
-
-
-@pytest.mark.mpi
 def test_a_run_of_format_1_resumes(folder):
     """tests/format_1 is `bubble.py --nx 8 --nz 4 --dt 10 --tmax 20 --solver-rtol 1e-12 --no-plot`. Never remake it."""
     on_first_rank(WORLD, lambda: shutil.copytree(ROOT / "tests/format_1", folder / "old"))

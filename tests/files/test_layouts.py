@@ -1,5 +1,6 @@
 """Snapshots, their index, pictures and restarts, on every kind of mesh."""
 
+import itertools
 from xml.etree import ElementTree
 
 import h5py
@@ -12,6 +13,7 @@ import parrecov as pr
 from parrecov.pictures.sections import read_section
 
 KINDS = {
+    "slice": lambda: pr.slice_mesh(1.0, 1.0, 7, 3),
     "hilly slice": lambda: pr.slice_mesh(1.0, 1.0, 7, 3, terrain=lambda x: 0.1 * np.sin(2 * np.pi * x)),
     "box": lambda: pr.box_mesh(1.0, 2.0, 1.0, 5, 4, 3, walls="y", levels=np.square),
     "hilly box": lambda: pr.box_mesh(1.0, 2.0, 1.0, 5, 4, 3, walls="x", terrain=lambda x, y: 0.1 * x),
@@ -40,6 +42,17 @@ def run(folder, kind, stop_time, **options):
     pr.Simulation(model_on(kind), stop_time=stop_time, output=folder, **options).run()
 
 
+def heights_by_cf(data, name):
+    """Above the datum, from nothing but the attributes, as in Appendix D of the CF conventions."""
+    if data[name].standard_name == "height":
+        assert "terrain" not in data
+        return data[name]
+    assert data[name].standard_name == "atmosphere_hybrid_height_coordinate"
+    words = data[name].formula_terms.split()
+    terms = {term: data[variable] for term, variable in zip(words[::2], words[1::2], strict=True)}
+    return terms["a:"] + terms["b:"] * terms["orog:"]
+
+
 @pytest.mark.parametrize(
     "kind", [pytest.param(kind, marks=[pytest.mark.mpi] * (kind in ("hilly box", "Gmsh"))) for kind in KINDS]
 )
@@ -55,7 +68,8 @@ def test_values_lie_where_the_files_say_and_restarts_are_bitwise(folder, kind):
         if kind == "sphere":
             np.testing.assert_allclose(data.q[0], np.radians(data.latitude), atol=1e-14)
         else:
-            z = data.z_face + data.get("terrain", 0) * (1 - data.z_face)
+            z = heights_by_cf(data, "z_face")
+            np.testing.assert_allclose(heights_by_cf(data, "z"), z.rolling(z_face=2).mean()[1:], atol=1e-14)
             assert np.abs(data["q" if kind == "shell" else "theta_prime"] - z).max() < 1e-12
         if "box" in kind:
             assert (data.u.dims, data.v.dims) == (("time", "z", "y", "x_face"), ("time", "z", "y_face", "x"))
@@ -67,8 +81,10 @@ def test_values_lie_where_the_files_say_and_restarts_are_bitwise(folder, kind):
     np.testing.assert_allclose(section.values, section.up * (np.pi / 180 if kind == "sphere" else 1e3), atol=1e-12)
 
     def read(item):
+        *_, item = item.iter("DataItem")  # A box's values are a slab of another item.
         path, variable = item.text.split(":")
         with h5py.File(folder / "whole" / path, locking=False) as file:
+            assert file[variable].ndim < 4 or file[variable].ndim == len(item.get("Dimensions").split())
             return file[variable][()].reshape(*map(int, item.get("Dimensions").split()))
 
     for grid in ElementTree.parse(folder / "whole" / "snapshots.xdmf").find(".//Grid/Grid").iterfind("Grid"):
@@ -82,6 +98,37 @@ def test_values_lie_where_the_files_say_and_restarts_are_bitwise(folder, kind):
             corners = read(grid.find("Geometry")[0])[read(grid.find("Topology")[0])]
             z = corners[..., 2] if kind == "Gmsh" else np.linalg.norm(corners, axis=2) - 1
             assert np.abs(z.mean(axis=1) - values[name]).max() < 1 / 11  # The end cells are half a layer thick.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_vtk_reads_every_field_at_every_time_and_stride(tmp_path, kind):
+    """It needs `pip install vtk`, whose reader is ParaView's."""
+    reader_class = pytest.importorskip("vtkmodules.vtkIOXdmf2").vtkXdmfReader
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    run(tmp_path, kind, 0.002)
+    for stride, path in itertools.product([(1, 1, 1), (2, 2, 2), (3, 1, 2)], sorted(tmp_path.glob("snapshots/*.nc"))):
+        with xarray.open_dataset(path, decode_times=False, engine="h5netcdf") as data:
+            fields = {name: field[0].load() for name, field in data.data_vars.items() if "time" in field.dims}
+            reader = reader_class()
+            reader.SetFileName(str(tmp_path / "snapshots.xdmf"))
+            reader.SetStride(*stride)
+            reader.UpdateTimeStep(float(data.time[0]))
+        blocks = reader.GetOutputDataObject(0)
+        for grid in map(blocks.GetBlock, range(blocks.GetNumberOfBlocks())):
+            is_structured = not grid.IsA("vtkUnstructuredGrid")
+            arrays = grid.GetPointData() if is_structured else grid.GetCellData()
+            for array in map(arrays.GetArray, range(arrays.GetNumberOfArrays())):
+                expected, found = fields.pop(array.GetName()).values, vtk_to_numpy(array)
+                if is_structured:
+                    expected = expected[tuple(slice(None, None, step) for step in stride[: expected.ndim][::-1])]
+                np.testing.assert_array_equal(found, expected.ravel())
+                assert len(found) == (grid.GetNumberOfPoints() if is_structured else grid.GetNumberOfCells())
+                if is_structured and array.GetName() == "theta_prime" and path.stem.endswith("0"):
+                    heights = [grid.GetPoint(point)[expected.ndim - 1] for point in range(len(found))]
+                    np.testing.assert_allclose(found, heights, atol=1e-12)
+        assert not fields
 
 
 @pytest.mark.mpi

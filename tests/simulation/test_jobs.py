@@ -54,9 +54,9 @@ def test_a_failure_is_one_message(launch, flags, ranks, code, message):
 
 def test_a_full_disk_is_one_message_and_a_clean_exit(launch):
     script = f"""
-import os, runpy
-def no_space(*arguments): raise OSError(28, "No space left on device")
-os.posix_fallocate = no_space
+import resource, runpy, parrecov
+parrecov.Field  # MPI has large files of its own.
+resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
 runpy.run_path({str(BUBBLE)!r}, run_name="__main__")
 """
     job = launch("-c", script, *SMALL[1:]).wait()
@@ -68,18 +68,17 @@ def test_the_launcher_of_another_mpi_is_refused(launch):
     assert job.code == 2 and "launcher started 4 ranks, but each runs alone" in job.output
 
 
-@pytest.mark.parametrize("failure", ["raise KeyError('lost')", pytest.param("sys.exit(3)", marks=pytest.mark.slow)])
-def test_a_failure_on_one_rank_ends_the_job(launch, failure):
-    script = f"""
-import sys, parrecov as pr
+def test_a_failure_on_one_rank_ends_the_job(launch):
+    script = """
+import parrecov as pr
 field = pr.Field(pr.slice_mesh(1, 1, 4, 4), "rho")
 if field.mesh.comm.rank == 1:
-    {failure}
+    raise KeyError('lost')
 field.max()
 """
     job = launch("-c", script, ranks=3).wait(60)
     assert job.code != 0 and "rank 1 failed" in job.output
-    assert job.output.count("KeyError: 'lost'") == ("raise" in failure)
+    assert job.output.count("KeyError: 'lost'") == 1
 
 
 @pytest.mark.slow

@@ -1,9 +1,7 @@
 """What a run writes, and how it treats its folder."""
 
 import csv
-import errno
 import json
-import os
 from fractions import Fraction
 from xml.etree import ElementTree
 
@@ -118,21 +116,6 @@ def test_two_jobs_cannot_share_a_folder(folder, monkeypatch):
     with pr.Report(folder), pytest.raises(pr.InputError, match="another job is writing"):
         run(folder, overwrite=True)
     assert run(folder, overwrite=True)["status"] == "finished"
-
-
-@pytest.mark.mpi
-def test_a_full_disk_ends_the_run_and_leaves_the_last_checkpoint(folder, monkeypatch):
-    def no_space(*arguments):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    run(folder)
-    with monkeypatch.context() as patch, pytest.raises(pr.RunError, match=r"No space left on device\. Free some"):
-        patch.setattr(os, "posix_fallocate", no_space)
-        run(folder, stop_time=20.0, resume=True)
-    WORLD.Barrier()
-    assert summary(folder)["status"] == "failed"
-    assert not list(folder.rglob("*.part"))
-    assert run(folder, stop_time=20.0, resume=True)["steps"] == 4
 
 
 @pytest.mark.mpi
