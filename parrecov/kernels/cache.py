@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import fcntl
+import hashlib
 import os
 import tempfile
 import time
@@ -11,7 +12,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+from .lanes import WIDTH
 
 _PATIENCE = 120.0  # s for which a process waits for another, which may have been stopped
 _turns: list[int] = []  # the open lock files of this process
@@ -44,16 +47,40 @@ def _take_turn(name: str) -> None:
         time.sleep(0.02)
 
 
+class _FilesByKey:
+    """In place of numba's one index of a kernel's variants, an index for each, so that writers need no lock.
+
+    With one index, two writers could give one file name to the code for different arguments or processors.
+    """
+
+    def __init__(self, folder: str, base: str, source_stamp: Any) -> None:
+        self._folder, self._base, self._source_stamp = folder, base, source_stamp
+
+    def _index(self, key: Any) -> Any:
+        digest = hashlib.sha256(repr((key, WIDTH)).encode()).hexdigest()[:16]
+        return IndexDataCacheFile(self._folder, f"{self._base}.{digest}", self._source_stamp)
+
+    def load(self, key: Any) -> Any:
+        return self._index(key).load(key)
+
+    def save(self, key: Any, data: Any) -> None:
+        index = self._index(key)
+        index.flush()  # It may be damaged.
+        index.save(key, data)
+
+
 class SharedCache(FunctionCache):
     """A cache that many processes may fill at once, and that is never the reason why a run fails."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _FilesByKey(self.cache_path, self._impl.filename_base, self._impl.locator.get_source_stamp())
 
     def _load(self, signature: Any, context: Any) -> Any:
         try:
             # Unlike `load_overload`, this leaves out the half second in which numba gets ready to compile.
             return self._load_overload(signature, context)
         except Exception:  # A damaged file can raise anything as it is unpickled.
-            with contextlib.suppress(OSError):
-                self.flush()
             return None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -65,8 +92,5 @@ class SharedCache(FunctionCache):
         return self._load(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        # Unlocked, two writers could give one file name to different signatures.
-        with contextlib.suppress(OSError), Path(self.cache_path, "lock").open("w") as lock:
-            with contextlib.suppress(OSError):  # Some parallel file systems have no locks.
-                fcntl.flock(lock, fcntl.LOCK_EX)
+        with contextlib.suppress(OSError):
             super().save_overload(signature, compiled)

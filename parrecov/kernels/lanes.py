@@ -11,12 +11,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-HAS_AVX512 = bool(binding.get_host_cpu_features().get("avx512f"))
+# Ranks on different processors differ in these, so no message's length and no sum's order may depend on them.
+HAS_AVX512 = "+avx512f" in (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 WIDTH = 8 if HAS_AVX512 else 4  # in double precision, and twice that in single
 INDEX, WORD = ir.IntType(64), ir.IntType(32)
 
