@@ -4,9 +4,11 @@ The method is that of Bendall, Cotter and Shipton, J. Comput. Phys. 390 (2019), 
 throughout. The names in `__all__` are the public interface; all else may change.
 """
 
+import atexit
 import importlib
 from typing import Any
 
+from .runtime.launcher import abort_if_failed_early
 from .version import __version__
 
 # Each name is imported on first use, and that starts MPI. `parrecov plot` and `parrecov doctor` must
@@ -36,11 +38,13 @@ _HOMES = {
     "sphere_mesh": "mesh.spheres",
 }
 __all__ = ["__version__", *_HOMES]
+atexit.register(abort_if_failed_early)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"parrecov has no '{name}'. It has {', '.join(_HOMES)}.")
+    importlib.import_module(".runtime.startup", __name__)  # A parallel h5py would start MPI in its own way.
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
 
 

@@ -3,33 +3,52 @@
 import atexit
 import builtins
 import contextlib
+import dis
 import gc
+import itertools
 import sys
 import time
 import weakref
-from types import TracebackType
+from collections.abc import Iterator
+from types import FrameType, TracebackType
 from typing import Any
 
+from .deadlock import Watch
+from .launcher import has_uncaught_exception
 from .startup import MPI, PETSc
 
 _PATIENCE = 3.0  # s for which a failed rank waits for the others to fail too
 
 
-def wait_for(request: Any, *, patient: bool) -> bool:
-    """Whether an MPI request completes: at all if `patient`, else within a few seconds."""
-    deadline = time.monotonic() + _PATIENCE
-    while not request.Test():
-        if not patient and time.monotonic() > deadline:
-            return False
-        time.sleep(0.001)
+def _completes(request: Any, gives_up: Iterator[bool]) -> bool:
+    """Wait for an MPI request, until `gives_up` gives True."""
+    with ending.watch.waiting():
+        while not request.Test():
+            if next(gives_up):
+                return False
+            time.sleep(0.001)
     return True
 
 
-def abort(code: int) -> None:
-    """End all ranks at once."""
-    print(f"error: rank {MPI.COMM_WORLD.rank} failed, which ends the job.", file=sys.stderr, flush=True)
+def wait_for(request: Any, *, patient: bool) -> bool:
+    """Whether an MPI request completes: at all if `patient`, else within a few seconds."""
+    deadline = time.monotonic() + _PATIENCE
+    return _completes(request, (not patient and time.monotonic() > deadline for _ in itertools.count()))
+
+
+def abort(code: int, what: str = "failed, which ends the job.") -> None:
+    """End all ranks at once, and say `what` this one did."""
+    with contextlib.suppress(OSError, ValueError):  # Even with nowhere to print, the job must end.
+        sys.stdout.flush()
+    with contextlib.suppress(OSError, ValueError):
+        print(f"error: rank {MPI.COMM_WORLD.rank} {what}", file=sys.stderr, flush=True)
     time.sleep(0.2)  # MPICH's launcher drops output that is still on its way.
-    MPI.COMM_WORLD.Abort(code)
+    MPI.COMM_WORLD.Abort(code % 256 or 1)
+
+
+def _has_returned(frame: FrameType) -> bool:
+    """Whether a frame that has finished came to its end, and was not left by an exception."""
+    return dis.opname[frame.f_code.co_code[frame.f_lasti]].startswith("RETURN")
 
 
 class _Ending:
@@ -38,47 +57,68 @@ class _Ending:
     def __init__(self) -> None:
         # A communicator of its own: the other ranks may be inside any collective call on the world.
         self._comm = MPI.COMM_WORLD.Dup()
+        self.watch = Watch(self._comm)
         self.solvers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # to destroy at exit
         self._has_met = False  # whether this rank has already waited for the others
-        self._code: Any = None  # that of the latest sys.exit
+        self._exits: dict[FrameType, Any] = {}  # the latest code given to sys.exit, by its thread's outermost frame
         self._print_traceback = sys.excepthook
         self._exit = sys.exit
 
     def _meet(self, failure: str) -> list[str] | None:
-        """Each rank's failure, which is "" for none; or None if this one failed and the others do not come."""
+        """Each rank's failure, which is "" for none; or None if the others do not come."""
         if MPI.Is_finalized():
             return [failure]
         if self._has_met:
             return [failure] * self._comm.size
         self._has_met = True
-        if not wait_for(self._comm.Ibarrier(), patient=not failure):
+        arrival = self._comm.Ibarrier()
+        if not (wait_for(arrival, patient=False) if failure else _completes(arrival, self.watch.looks())):
             return None
+        self.watch.close()
         return self._comm.allgather(failure)
 
     def on_exception(self, kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         """sys.excepthook. Of the ranks that fail alike, the first prints."""
         code = getattr(error, "exit_code", None)
         failures = self._meet(repr(error))
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, ValueError):
             sys.stdout.flush()
-        if failures is None or len(failures) == 1 or failures.index(repr(error)) == self._comm.rank:
-            if code:
-                print(f"error: {error}", file=sys.stderr, flush=True)
-            else:
-                self._print_traceback(kind, error, trace)
-        if failures is None:
-            abort(code or 1)
+        try:
+            if failures is None or len(failures) == 1 or failures.index(repr(error)) == self._comm.rank:
+                if code:
+                    print(f"error: {error}", file=sys.stderr, flush=True)
+                else:
+                    self._print_traceback(kind, error, trace)
+        finally:  # A user's hook may itself exit, or fail.
+            if failures is None:
+                abort(code or 1)
         if not (hasattr(sys, "ps1") or sys.flags.interactive):
             self._exit(code or 1)
 
     def note_exit(self, code: Any = None) -> Any:
         """sys.exit, with a note of the code: Python shows that to no hook."""
-        self._code = code
+        frame = sys._getframe()
+        while frame.f_back:
+            frame = frame.f_back
+        self._exits[frame] = code
         self._exit(code)
 
+    def _exit_code(self) -> int:
+        """Of the script that has just ended, as far as it is known: a bare `raise SystemExit` gives 0."""
+        if has_uncaught_exception():  # A user's excepthook has taken the place of ours.
+            return getattr(sys.last_value, "exit_code", 1)
+        for frame, code in self._exits.items():
+            if code and not _has_returned(frame):  # Otherwise the script caught that exit.
+                return code if isinstance(code, int) else 1
+        return 0
+
     def at_exit(self) -> None:
-        if self._meet("exit" if self._code else "") is None:
-            abort(self._code if isinstance(self._code, int) else 1)
+        """Wait for the other ranks to end too, and end the job if they will not."""
+        code = self._exit_code()
+        if self._meet("exit" if code else "") is None:
+            if code:
+                abort(code)
+            abort(1, "has ended, and all ranks that have not are waiting. Every rank must make each collective call.")
         # Left to itself, PETSc would free matrices written in Python after Python has gone, and crash.
         if not (MPI.Is_finalized() or PETSc.Sys.isFinalized()):
             gc.collect()
@@ -86,9 +126,16 @@ class _Ending:
                 solver.destroy()
             PETSc.garbage_cleanup()
 
+    def at_finalize(self, *_attribute: Any) -> None:
+        """For a script that calls MPI.Finalize itself. PETSc must end before MPI does."""
+        self.at_exit()
+        PETSc._finalize()
+
 
 ending = _Ending()
 sys.excepthook = ending.on_exception
 atexit.register(ending.at_exit)
 if MPI.COMM_WORLD.size > 1:
-    sys.exit = builtins.exit = ending.note_exit  # type: ignore[assignment]
+    sys.exit = builtins.exit = builtins.quit = ending.note_exit  # type: ignore[assignment]
+# MPI.Finalize begins by deleting the attributes of this communicator.
+MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=ending.at_finalize), True)

@@ -1,4 +1,4 @@
-"""Start MPI and PETSc, after checking that they and the launcher belong together.
+"""Start MPI and PETSc, and check that they suit parrecov, each other and the launcher.
 
 The rest of the package imports `MPI` and `PETSc` from here, so this always runs first.
 """
@@ -17,6 +17,7 @@ import threadpoolctl
 from .launcher import launched_ranks, launcher_rank, loaded_mpi_libraries
 
 STARTED = time.monotonic()
+_OLDEST_PETSC = 3, 18
 _REBUILD = "petsc4py, mpi4py and mpiexec must all come from one MPI. Run 'parrecov doctor' to see what to change."
 
 
@@ -52,16 +53,58 @@ def _refuse(message: str) -> NoReturn:
     os._exit(2)
 
 
+def petsc_fault(petsc: Any) -> str:
+    """Why parrecov cannot use petsc4py's module `petsc`, which need not be started, and the fix; or ""."""
+    version = tuple(petsc.Sys.getVersion())
+    bits = 8 * petsc.RealType().itemsize
+    faults = []
+    if version < _OLDEST_PETSC:
+        faults.append("is too old")
+    if petsc.ScalarType is not petsc.RealType:
+        faults.append("is built for complex numbers")
+    if bits != 64:
+        faults.append(f"is built in { {16: 'half', 32: 'single'}.get(bits, 'quadruple') } precision")
+    if not faults:
+        return ""
+    return (
+        f"PETSc {'.'.join(map(str, version))} {' and '.join(faults)} ({petsc.__file__}). parrecov needs PETSc "
+        f"{'.'.join(map(str, _OLDEST_PETSC))} or newer, with real numbers in double precision. Load or install such a "
+        "build, or point PETSC_DIR and PETSC_ARCH to one. On conda-forge it is 'petsc=*=*real*'."
+    )
+
+
+def _require_suitable(petsc: Any, world: Any) -> None:
+    """Collective, since nodes may differ in what they have installed."""
+    fault = petsc_fault(petsc)
+    first = world.allreduce(world.rank if fault else world.size, op=min)
+    if first < world.size:
+        if world.rank == first:
+            print(f"error: {fault}", file=sys.stderr, flush=True)
+        world.Barrier()
+        raise SystemExit(2)
+
+
+def _thread_level(rc: Any, mpi: Any) -> int:
+    """What the user has chosen in mpi4py's settings `rc`, or else what suits this MPI. parrecov needs no threads."""
+    if rc.threads in (False, "no"):
+        return mpi.THREAD_SINGLE
+    if "thread_level" in vars(rc):  # mpi4py copies MPI4PY_RC_THREAD_LEVEL there too, and warns of a bad value.
+        return getattr(mpi, f"THREAD_{rc.thread_level}".upper(), mpi.THREAD_MULTIPLE)
+    # Only at the highest level does a waiting MPICH rank yield its core. But there Open MPI drops a UCX that was
+    # built without threads, and with it the fast network.
+    vendor, _version = mpi.get_vendor()
+    return mpi.THREAD_MULTIPLE if vendor == "MPICH" else mpi.THREAD_SERIALIZED
+
+
 def _start() -> tuple[Any, Any]:
     for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
         os.environ.setdefault(name, "1")
-    # Open MPI's shared file pointers, which we never use, leave locks behind when a job is killed.
-    os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile,sm")
-    # Within a node it would shake hands before each message above 4 kB, which is most of ours.
+    # Within a node, Open MPI would shake hands before each message above 4 kB, which is most of ours.
     os.environ.setdefault("OMPI_MCA_btl_vader_eager_limit", "32768")
     # Load both libraries before starting either: two MPIs in one process crash as they start.
     try:
-        importlib.import_module("mpi4py").rc(initialize=False, finalize=True)
+        rc = importlib.import_module("mpi4py").rc
+        rc(initialize=False, finalize=True)
         mpi = importlib.import_module("mpi4py.MPI")
         petsc4py = importlib.import_module("petsc4py")
         petsc = importlib.import_module("petsc4py.lib").ImportPETSc()
@@ -71,10 +114,11 @@ def _start() -> tuple[Any, Any]:
     if len(libraries) > 1:
         _refuse(f"PETSc and mpi4py do not share one MPI: they load {' and '.join(libraries)}.")
     if not mpi.Is_initialized():
-        mpi.Init_thread(mpi.THREAD_MULTIPLE)  # At any lower level, a waiting MPICH rank never yields its core.
+        mpi.Init_thread(_thread_level(rc, mpi))
     launched = launched_ranks()
     if mpi.COMM_WORLD.size == 1 and launched > 1:
         _refuse(f"the launcher started {launched} ranks, but each runs alone: it is not from mpi4py's MPI.")
+    _require_suitable(petsc, mpi.COMM_WORLD)
     handlers = {number: signal.getsignal(number) for number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGHUP)}
     options = split_arguments(sys.argv[1:]).petsc
     if petsc.Sys.isInitialized():  # The script imported PETSc before us.
