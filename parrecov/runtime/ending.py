@@ -6,6 +6,7 @@ import contextlib
 import dis
 import gc
 import itertools
+import os
 import sys
 import time
 import weakref
@@ -43,7 +44,9 @@ def abort(code: int, what: str = "failed, which ends the job.") -> None:
     with contextlib.suppress(OSError, ValueError):
         print(f"error: rank {MPI.COMM_WORLD.rank} {what}", file=sys.stderr, flush=True)
     time.sleep(0.2)  # MPICH's launcher drops output that is still on its way.
-    MPI.COMM_WORLD.Abort(code % 256 or 1)
+    code = code % 256 or 1
+    MPI.COMM_WORLD.Abort(code)
+    os._exit(code)  # MPICH's Abort may return, and this rank would go on to wait in PETSc's clean-up.
 
 
 def _has_returned(frame: FrameType) -> bool:
