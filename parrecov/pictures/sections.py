@@ -93,7 +93,9 @@ def _vertical_section(file: Any, name: str) -> Section:
     lid = file["z_face"][-1]
     ground = file["terrain"][index] if "terrain" in file else np.zeros_like(across)
     up = (z + ground * (1 - z / lid)) / 1e3
-    values = file[name][(0, rows, *index)]
+    # A grid's whole lines are read far faster than every so many of their values.
+    read, kept = (index, slice(None)) if horizontal == ["cell"] else (index[:-1], index[-1])
+    values = file[name][(0, rows, *read)][:, kept]
     order = np.argsort(across)
     return Section(
         time=file["time"][0],
