@@ -19,6 +19,7 @@ _HOMES = {
     "Field": "spaces.field",
     "InputError": "runtime.errors",
     "Isentropic": "air.background",
+    "Noise": "runtime.noise",
     "Parser": "commands.flags",
     "Process": "physics.process",
     "Report": "simulation.report",

@@ -16,6 +16,7 @@ from .models.suite import TransportSuite as TransportSuite
 from .physics.process import Process as Process
 from .runtime.errors import InputError as InputError
 from .runtime.errors import RunError as RunError
+from .runtime.noise import Noise as Noise
 from .simulation.report import Report as Report
 from .simulation.simulation import Simulation as Simulation
 from .spaces.field import Field as Field

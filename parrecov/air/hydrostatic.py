@@ -10,7 +10,7 @@ from ..runtime.errors import InputError, together
 from ..runtime.functions import evaluate
 from ..runtime.ranges import greatest
 from ..spaces.field import Field
-from ..spaces.levels import on_levels
+from ..spaces.levels import between_layers
 from ..spaces.local import refresh
 from .background import Air, MoistBackground
 from .thermodynamics import C_P, GRAVITY, P_0, R_D, cell_mean, density
@@ -36,24 +36,25 @@ class Hydrostatic:
         # Columns differ only in their ground, so on level ground one will do.
         ground, column_of = np.unique(mesh.centre_ground[: mesh.columns], return_inverse=True)
         self._column_of = column_of.ravel()
-        air, cell_exner = self._balance(ground[:, None])
+        air, cell_exner = self.balance(ground[:, None], mesh.levels)
         self.rho = self._field("rho", density(cell_exner, cell_mean(air.theta)))
         self.theta = self._field("theta", air.theta)
         self.water = (self._field("theta", air.vapour), self._field("theta", air.cloud)) if moist else None
 
-    def _balance(self, ground: np.ndarray) -> tuple[Air, np.ndarray]:
-        """The air on the levels over each `ground` (columns, 1), and Π in the layers.
+    def balance(self, ground: np.ndarray, levels: np.ndarray) -> tuple[Air, np.ndarray]:
+        """The air on `levels`, which may be another mesh's, over each `ground` (columns, 1); and Π in the layers.
 
         Moist air depends on Π, so the two are found in turn until they agree.
         """
-        mesh = self._mesh
-        z, middles = (heights + ground * mesh.decay(heights) for heights in (mesh.levels, mesh.heights))
+        mesh, thickness = self._mesh, np.diff(levels)
+        share_below = thickness[1:] / (thickness[1:] + thickness[:-1])
+        z, middles = (heights + ground * mesh.decay(heights) for heights in (levels, cell_mean(levels)))
         at_ground, rises = self._exner_at(ground), np.diff(middles, prepend=ground)
         exner = np.broadcast_to(at_ground, z.shape)
         for _ in range(_MOST_ITERATIONS):
             air = self._air(z, exner)
             cell_exner = at_ground - np.cumsum(rises * _fall(air)[:, :-1], axis=1)
-            before, exner = exner, np.maximum(on_levels(mesh, cell_exner), _LEAST_EXNER)
+            before, exner = exner, np.maximum(between_layers(share_below, cell_exner), _LEAST_EXNER)
             if not self._has_water or greatest(mesh.comm, np.abs(exner - before).max()) < 2e-15:
                 break
         with together(mesh.comm):
@@ -83,7 +84,7 @@ class Hydrostatic:
     def _exner_at(self, ground: np.ndarray) -> np.ndarray:
         """Π under the air that the terrain has replaced, by Runge and Kutta's fourth-order steps up from z = 0."""
         exner = np.full_like(ground, (getattr(self._background, "surface_pressure", P_0) / P_0) ** (R_D / C_P))
-        if not self._mesh.has_terrain:
+        if not greatest(self._mesh.comm, np.abs(ground).max()):
             return exner
         dz = ground / _GROUND_STEPS
         for step in range(_GROUND_STEPS):
@@ -95,10 +96,10 @@ class Hydrostatic:
         return exner
 
 
-def warm_at_fixed_pressure(rho: Field, theta: Field, change: np.ndarray) -> None:
-    """Add `change` (columns, levels) to `theta`, and change `rho` so that each cell keeps its ρθ. Collective."""
+def warm_at_fixed_pressure(rho: Field, theta: Field, change: Field) -> None:
+    """Add `change` to `theta`, and change `rho` so that each cell keeps its ρθ. Collective."""
     before = theta.owned_columns
-    after = before + change
+    after = before + change.owned_columns
     if rho.mesh.comm.allreduce(int(after.min() <= 0)):
         raise InputError("the perturbation takes θ to 0 K or below. Give the departure from the background.")
     excess = np.zeros_like(rho.owned_columns)  # the cell mean of θ before over θ after, less 1
@@ -107,3 +108,6 @@ def warm_at_fixed_pressure(rho: Field, theta: Field, change: np.ndarray) -> None
         excess += weight * (old / new - 1)
     rho.owned_columns *= 1 + excess
     before[:] = after
+    if change.chance:
+        theta.chance += change.chance
+        rho.chance += change.chance * rho.max() / theta.min()

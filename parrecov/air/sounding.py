@@ -9,6 +9,7 @@ import numpy as np
 
 from ..mesh.mesh import Mesh
 from ..runtime.console import say
+from ..runtime.ensembles import require_same_file
 from ..runtime.errors import InputError, on_first_rank, require_choice
 from ..runtime.ranges import greatest
 from ..runtime.rounding import ROUNDING, apart
@@ -28,8 +29,9 @@ def _saturation(temperature: np.ndarray, pressure: np.ndarray) -> np.ndarray:
 
 
 class Sounding:
-    """A moist background with a wind, interpolated linearly between the rows of the file `path`. Collective.
+    """A moist background with a wind, interpolated linearly between the rows of the file `path`.
 
+    Each rank reads its own `path`, so members of an ensemble may differ. With a `comm`, its first rank reads for all.
     `interpolate` is "vapour" for the mixing ratio, as in WRF, or "humidity" for the relative humidity, as in CM1.
     Vapour beyond saturation becomes cloud. A dry model takes the θ and the wind alone.
     """
@@ -37,13 +39,14 @@ class Sounding:
     def __init__(self, path: str | os.PathLike[str], *, interpolate: str = "vapour", comm: Any = None) -> None:
         require_choice("interpolate", interpolate, ["vapour", "humidity"])
         self._path, self._interpolate = path, interpolate
-        comm = MPI.COMM_WORLD if comm is None else comm
+        if comm is not None:
+            require_same_file(comm, path, "the sounding")
         try:
-            self._file = on_first_rank(comm, lambda: read_sounding(path))
+            self._file = read_sounding(path) if comm is None else on_first_rank(comm, lambda: read_sounding(path))
         except InputError as error:
             raise InputError(f"cannot use the sounding '{path}': {error}.") from None
         for repair in self._file.repairs:
-            self._note(comm, repair)
+            self._note(MPI.COMM_WORLD if comm is None else comm, repair)
         self.surface_pressure = 100 * self._file.pressure
         self._take(self._file.rows)
 

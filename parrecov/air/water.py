@@ -16,6 +16,7 @@ from .moist_air import C_PL, EPSILON, R_V, latent_heat, pressure_of, solve_tempe
 from .thermodynamics import C_V, GRAVITY, find_exner
 
 _NEUTRAL_GRADIENT = 5e-4  # of θ_e, in K/m
+_MOST_SATURATION_SLOPE = 2e-3  # of the saturation mixing ratio, in 1/K
 
 
 class MoistAir(NamedTuple):
@@ -54,7 +55,7 @@ class Water:
     """
 
     def __init__(self, rho: Field, theta: Field, vapour: Field, cloud: Field) -> None:
-        self.vapour, self.cloud = vapour, cloud
+        self.vapour, self.cloud, self._theta = vapour, cloud, theta
         self._mesh = mesh = rho.mesh
         self._rho, self._cell_exner = rho.owned_columns, np.zeros_like(rho.owned_columns)
         self.air = MoistAir(theta.owned_columns, vapour.owned_columns, cloud.owned_columns)
@@ -113,3 +114,5 @@ class Water:
 
         self.air.vapour[:] = vapour_share(solve_temperature(excess, water.shape), pressure, water)
         self.air.cloud[:] = water - self.air.vapour
+        for field in self.vapour, self.cloud:
+            field.chance += _MOST_SATURATION_SLOPE * self._theta.chance

@@ -15,8 +15,11 @@ from ..mesh.boxes import box_mesh, slice_mesh
 from ..mesh.mesh import Mesh
 from ..mesh.unstructured import gmsh_mesh
 from ..runtime.errors import InputError, require_count, require_duration, require_positive
+from ..runtime.names import unknown_name
 from ..runtime.rounding import ROUNDING, unwrapped
 from ..runtime.startup import MPI, split_arguments
+
+_STREAM_NUMBERS = "every", "x", "y", "z", "longitude", "latitude"
 
 
 def positive(text: str) -> float:
@@ -53,6 +56,36 @@ def walltime(text: str) -> float:
     return float(seconds)
 
 
+def names(text: str) -> list[str]:
+    """An argparse type: words between commas."""
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def stream(words: list[str]) -> dict[str, Any]:
+    """The arguments for `Simulation.add_stream` that the words KEY=VALUE give."""
+    arguments: dict[str, Any] = {}
+    for word in words:
+        key, _, text = word.partition("=")
+        if not text:
+            raise InputError(
+                f"after its name, --stream takes settings such as every=60 or variables=u,w, not '{word}'."
+            )
+        if key in ("variables", "average"):
+            arguments[key] = names(text)
+        elif key == "precision":
+            arguments[key] = text
+        elif key in _STREAM_NUMBERS:
+            try:
+                arguments[key] = np.squeeze([float(number) for number in names(text)]).tolist()
+            except ValueError:
+                raise InputError(f"{key} of --stream must be numbers between commas, not '{text}'.") from None
+        else:
+            raise InputError(
+                unknown_name("setting of --stream", key, ["variables", "average", "precision", *_STREAM_NUMBERS])
+            )
+    return arguments
+
+
 class Parser(argparse.ArgumentParser):
     """An ArgumentParser for any number of ranks, with the flags that all drivers share.
 
@@ -65,12 +98,28 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, description: str | None, *, steps: bool = True) -> None:
         epilog = "Options with one dash and an underscore, such as -si_ksp_view, go to PETSc."
-        super().__init__(description=description, epilog=epilog, allow_abbrev=False)
+        # A driver's own flag replaces one of ours, which may be newer than the driver.
+        super().__init__(description=description, epilog=epilog, allow_abbrev=False, conflict_handler="resolve")
         add = self.add_argument_group("output").add_argument
         add("--output", metavar="DIR", help="folder for the results (default: a new one under out/)")
         add("--overwrite", action="store_true", help="replace a run that DIR already holds")
         add("--no-plot", action="store_true", help="draw no pictures")
         if steps:
+            chosen: dict[str, Any] = {"default": argparse.SUPPRESS}
+            which = "the variables of the snapshots, such as w,pressure (default: the state)"
+            add("--variables", dest="chosen_variables", type=names, metavar="NAMES", help=which, **chosen)
+            single = "write snapshots and streams in single precision"
+            add(
+                "--single-precision",
+                dest="chosen_precision",
+                action="store_const",
+                const="single",
+                help=single,
+                **chosen,
+            )
+            more = "more output, such as: --stream low every=10 variables=u,w z=500; or with average=horizontal,time"
+            shown: dict[str, Any] = {"nargs": "+", "metavar": ("NAME", "KEY=VALUE")}
+            add("--stream", dest="chosen_streams", action="append", help=more, **shown, **chosen)
             add = self.add_argument_group("batch jobs").add_argument
             every = "model time between checkpoints (default: only at the end, or when stopped)"
             add("--checkpoint-every", type=positive, metavar="SECONDS", help=every)
@@ -88,6 +137,13 @@ class Parser(argparse.ArgumentParser):
         flags.report = {"output": flags.output, "overwrite": flags.overwrite, "plot": not flags.no_plot}
         batch = {name: getattr(flags, name) for name in ("checkpoint_every", "resume", "walltime") if name in flags}
         flags.simulation = flags.report | batch
+        for name in "variables", "precision":
+            if f"chosen_{name}" in flags:
+                flags.simulation[name] = getattr(flags, f"chosen_{name}")
+        for name, *settings in getattr(flags, "chosen_streams", []):
+            if "=" in name or name in flags.simulation.setdefault("streams", {}):
+                self.error(f"each --stream begins with a name of its own, not '{name}'")
+            flags.simulation["streams"][name] = stream(settings)
         return flags
 
     def error(self, message: str) -> NoReturn:

@@ -120,8 +120,8 @@ class DryEuler:
         self.pressure_jump = self.pressure_jump or LocalArray(self._mesh, "rho")
 
     @contextlib.contextmanager
-    def processes_acting(self) -> Iterator[None]:
-        """A block in which they do so.
+    def processes_acting(self, *, again: bool = False) -> Iterator[None]:
+        """A block in which they do so, maybe `again` after the same step.
 
         Heating at fixed density raises the pressure, until the next solve lets the air expand. Over a long step the
         force of that jump is huge, and transporting it would make waves grow. So the explicit forcing leaves it out.
@@ -132,7 +132,8 @@ class DryEuler:
         rho, theta = self._state.rho.owned_columns, self._state.theta.owned_columns
         before = rho * cell_mean(theta)
         yield
-        self.pressure_jump.owned_columns[:] = rho * cell_mean(theta) / before - 1
+        jump = self.pressure_jump.owned_columns
+        jump[:] = rho * cell_mean(theta) / before - 1 + (jump if again else 0)
 
     def check_processes(self, dt: float) -> None:
         """Raise StepTooLong if the processes of a step of `dt` seconds have set off a flow that needs a shorter one."""

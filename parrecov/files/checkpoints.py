@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ from ..mesh.plex import block_forest, block_starts, send_rows
 from ..runtime.errors import InputError, RunError, on_first_rank, together
 from ..runtime.reading import cause, is_damage, open_hdf5
 from ..runtime.rounding import in_one_spelling
+from ..spaces.layout import Distributed
 from ..spaces.local import LocalArray
 from ..version import CHECKPOINTS, FORMAT_VERSION, __version__
 from .checksums import Fingerprint, checksum, fingerprint
 from .folder import RunFolder, writing
-from .hdf5 import Distributed, set_attributes, write_file
+from .hdf5 import set_attributes, write_file
 
 # These say how far, how finely and how often; any other parameter makes it another run.
 MAY_CHANGE = "dt", "cfl", "stop_time", "output_every", "checkpoint_every", "solver_rtol", "paper_iteration"
@@ -51,13 +53,13 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any], path: Path, wi
             )
 
 
-def _datasets(arrays: Mapping[str, LocalArray]) -> list[Distributed]:
+def _datasets(arrays: Mapping[str, LocalArray]) -> dict[str, Distributed]:
     """A dataset for each scalar and two for a velocity, as views of the arrays."""
-    datasets = []
+    datasets = {}
     for name, array in arrays.items():
         parts = [".sides", ".levels"] if array.space.name == "velocity" else [""]
         for part, (points, shape), rows in zip(parts, array.space.blocks, array.views, strict=True):
-            datasets.append(Distributed(name + part, points, rows, (points.total, *shape)))
+            datasets[name + part] = Distributed(points, rows, (points.total, *shape))
     return datasets
 
 
@@ -82,59 +84,80 @@ def _reading(path: Path) -> Iterator[Any]:
         ) from None
 
 
-def _read_rows(comm: Any, path: Path, dataset: Distributed) -> None:
+def _read_rows(comm: Any, path: Path, name: str, dataset: Distributed) -> None:
     """Fill the owned rows of `dataset`. Each rank reads an even block, and hands its rows on. Collective."""
     points = dataset.points
     starts = block_starts(points.total, comm.size)
     with together(comm), _reading(path) as file:
-        block = np.asarray(file[dataset.name][starts[comm.rank] : starts[comm.rank + 1]], float)
+        block = np.asarray(file[name][starts[comm.rank] : starts[comm.rank + 1]], float)
     forest = block_forest(comm, points.numbers[points.owned], starts)
     send_rows(forest, block, dataset.owned_rows)
     forest.destroy()
 
 
-class Checkpoints:
-    """The checkpoints of the fields `state`, which have their initial values now. All is collective.
+class Origin:
+    """What tells one case from another: fingerprints of its `initial` fields, as they are now. Collective."""
 
-    A run resumes only from a checkpoint with the same `parameters`, initial state and `givens`.
-    The arrays in `memory` are saved too. They start at zero, and stay so if an earlier release did not save them.
+    def __init__(self, comm: Any, initial: Mapping[str, LocalArray]) -> None:
+        self.fingerprints: dict[str, Fingerprint] = {}
+        self._chances: dict[str, float] = {}  # the standard deviation of their sums, where a user drew random numbers
+        for field_name, array in initial.items():
+            for name, dataset in _datasets({field_name: array}).items():
+                self.fingerprints[name] = fingerprint(comm, dataset)
+                self._chances[name] = getattr(array, "chance", 0.0) * math.sqrt(math.prod(dataset.shape))
+
+    def require_same(self, before: Mapping[str, Any], path: Path) -> None:
+        """Not collective."""
+        for name, now in self.fingerprints.items():
+            if name not in before or now.differs_from(Fingerprint(*before[name]), self._chances[name]):
+                raise InputError(
+                    f"cannot resume: the initial state of {name} differs from that of '{path}', so this is another "
+                    "case. Use that run's driver, or another --output. Random numbers must come from parrecov.Noise."
+                )
+
+
+class Checkpoints:
+    """The checkpoints of the fields `state`. All is collective.
+
+    A run resumes only from a checkpoint with the same `parameters`, and the same `origin` or the very state of now.
+    The arrays in `memory` are saved too. They start at zero, and stay so if a checkpoint lacks them.
     """
 
     def __init__(
         self,
         folder: RunFolder,
         state: Mapping[str, LocalArray],
-        givens: Mapping[str, LocalArray],
         memory: Mapping[str, LocalArray],
+        origin: Origin,
         parameters: dict[str, Any],
     ) -> None:
-        self._folder = folder
-        self._comm = folder.comm
+        self._folder, self._comm, self._origin = folder, folder.comm, origin
         self._parameters = json.loads(json.dumps(parameters))
-        self._datasets, self._optional = _datasets({**state, **memory}), set(memory)
-        defining = _datasets({**state, **givens})
-        self._initial = {dataset.name: fingerprint(self._comm, dataset) for dataset in defining}
-        self._previous: Path | None = None
+        self._datasets, self._optional = _datasets({**state, **memory}), set(_datasets(memory))
+        self.latest: Path | None = None  # that was written or read
+
+    def _checksums(self) -> dict[str, int]:
+        return {name: checksum(self._comm, dataset) for name, dataset in self._datasets.items()}
 
     def write(self, step: int, record: dict[str, Any]) -> None:
         """Save the state with the JSON `record`, then remove all older checkpoints but one."""
-        for dataset in self._datasets:
+        for name, dataset in self._datasets.items():
             if self._comm.allreduce(not np.isfinite(dataset.owned_rows).all()):
-                raise RunError(f"{dataset.name} is not finite at step {step}, so no checkpoint was written.")
-        checksums = [checksum(self._comm, dataset) for dataset in self._datasets]
+                raise RunError(f"{name} is not finite at step {step}, so no checkpoint was written.")
+        checksums = self._checksums()
 
         def describe(file: Any) -> None:
-            texts = map(json.dumps, [self._parameters, self._initial, record])
+            texts = map(json.dumps, [self._parameters, self._origin.fingerprints, record])
             set_attributes(file, {"format_version": np.int32(FORMAT_VERSION), "step": step, "time": record["time"]})
             set_attributes(file, dict(zip(_JSON_ATTRIBUTES, texts, strict=True)))
-            for dataset, value in zip(self._datasets, checksums, strict=True):
-                set_attributes(file[dataset.name], {"checksum": np.uint64(value)})
+            for name, value in checksums.items():
+                set_attributes(file[name], {"checksum": np.uint64(value)})
 
         name = f"checkpoints/step_{step:09d}.h5"
         write_file(self._folder, name, self._datasets, describe)
         newest = self._folder.path / name
-        kept = self._previous, newest
-        self._previous = newest
+        kept = self.latest, newest
+        self.latest = newest
 
         def prune() -> None:
             for path in self._folder.path.glob(CHECKPOINTS):
@@ -144,30 +167,30 @@ class Checkpoints:
 
         on_first_rank(self._comm, prune)
 
-    def _read_header(self, path: Path) -> tuple[dict[str, Any], dict[str, int]]:
-        """The record and the checksums in `path`, if it belongs to this run. HDF5 itself checks the metadata."""
+    def _read_header(self, path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, int]]:
+        """The record, the fingerprints and the checksums in `path`. HDF5 itself checks the metadata."""
         with _reading(path) as file:
             require_known_format(int(file.attrs["format_version"]), path)
             parameters, initial, record = (json.loads(file.attrs[name]) for name in _JSON_ATTRIBUTES)
             checksums = {name: int(file[name].attrs["checksum"]) for name in file}
         require_same_run(parameters, self._parameters, path)
-        for name, now in self._initial.items():
-            if name not in initial or now.differs_from(Fingerprint(*initial[name])):
-                raise InputError(
-                    f"cannot resume: the initial state of {name} differs from that of '{path}', so this is "
-                    "another case. Use that run's driver, or another --output."
-                )
-        return record | {"parameters": parameters}, checksums
+        return record | {"parameters": parameters}, initial, checksums
 
-    def _load(self, path: Path) -> dict[str, Any]:
+    def _load(self, path: Path, time: float, accept: Callable[[dict[str, Any]], None]) -> dict[str, Any]:
         """Read `path` into the state and return its record. If it is damaged, that may spoil the state."""
-        record, checksums = on_first_rank(self._comm, lambda: self._read_header(path))
-        for dataset in self._datasets:
-            if dataset.name in self._optional and dataset.name not in checksums:
+        record, initial, checksums = on_first_rank(self._comm, lambda: self._read_header(path))
+        state = self._checksums().items() if record["time"] == time else []
+        if state and all(checksums.get(name) == value for name, value in state if name not in self._optional):
+            self._origin.fingerprints = initial  # This very model wrote it.
+        else:
+            self._origin.require_same(initial, path)
+        accept(record)
+        for name, dataset in self._datasets.items():
+            if name in self._optional and name not in checksums:
                 dataset.owned_rows.fill(0.0)
                 continue
-            _read_rows(self._comm, path, dataset)
-            if checksum(self._comm, dataset) != checksums[dataset.name]:
+            _read_rows(self._comm, path, name, dataset)
+            if checksum(self._comm, dataset) != checksums[name]:
                 raise _Damaged
         return record
 
@@ -184,15 +207,20 @@ class Checkpoints:
                 "Mend that cause and resume again."
             ) from None
 
-    def load_newest(self, warn: Callable[[str], None]) -> dict[str, Any] | None:
-        """Load the newest sound checkpoint into the state and return its record; None if there are none."""
+    def load_newest(
+        self, time: float, accept: Callable[[dict[str, Any]], None], warn: Callable[[str], None]
+    ) -> dict[str, Any] | None:
+        """Load the newest sound checkpoint into the state of that `time`. Returns its record, or None if there is none.
+
+        `accept` sees the record first, and may refuse it.
+        """
         paths = on_first_rank(self._comm, self._list)
         for index, path in enumerate(paths):
             with contextlib.suppress(_Damaged):
-                record = self._load(path)
+                record = self._load(path, time, accept)
                 for damaged in paths[:index]:
                     warn(f"warning: '{damaged}' is damaged. Resuming from '{path}'.")
-                self._previous = path
+                self.latest = path
                 return record
         if paths:
             names = " and ".join(f"'{path}'" for path in paths)

@@ -13,14 +13,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..runtime.console import warn
+from ..runtime.ensembles import FIX
 from ..runtime.errors import InputError, RunError, on_first_rank
-from ..version import CHECKPOINTS, FORMAT_VERSION, MESH_FILE, SNAPSHOTS
+from ..version import CHECKPOINTS, FORMAT_VERSION, MESH_FILE, SNAPSHOTS, STREAMS
 
 MANIFEST = "manifest.txt"
 _DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _SIGNATURE = "# parrecov format "
 _HEADER = f"{_SIGNATURE}{FORMAT_VERSION}: the files that parrecov wrote here, which --overwrite removes\n"
-_RUN_FILES = ("summary.json", "timeseries.csv", "snapshots.xdmf", MESH_FILE, SNAPSHOTS, CHECKPOINTS)
+_RUN_FILES = ("summary.json", "timeseries.csv", "snapshots.xdmf", MESH_FILE, SNAPSHOTS, STREAMS, CHECKPOINTS)
 _LOCK_WAIT = 3.0  # s; the ranks of a killed job take a moment to go
 
 
@@ -57,6 +58,8 @@ class RunFolder:
             raise InputError("--resume continues a run, and --overwrite removes it. Give only one of them.")
         if path == "":
             raise InputError("the output folder's name is empty. Name a folder, or leave --output out.")
+        if comm.allreduce(str(path) != comm.bcast(str(path))) and comm.rank == 0:
+            warn(f"the ranks name different folders, but share one run, which goes to '{path}'. {FIX}")
         self.comm = comm
         self._manifest: IO[str] | None = None
         self._listed: set[str] = set()
@@ -174,7 +177,7 @@ class RunFolder:
             if final.exists():
                 raise RunError(self._in_the_way(name))
             self._list(name)
-        final.parent.mkdir(exist_ok=True)
+        final.parent.mkdir(parents=True, exist_ok=True)
         return self.draft_path(name)
 
     def draft_path(self, name: str) -> Path:

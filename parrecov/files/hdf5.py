@@ -8,33 +8,17 @@ import contextlib
 import io
 import math
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ..mesh.plex import Points
 from ..runtime.errors import on_first_rank, together
+from ..spaces.layout import Distributed
 from .folder import RunFolder, writing
-from .stripes import WORD, Share, write_shares
-
-
-@dataclass(frozen=True)
-class Distributed:
-    """A dataset of float64 or int64 with one row for each base point, in the order of their global numbers."""
-
-    name: str
-    points: Points
-    rows: np.ndarray  # (local points, ...); only the owned ones are read
-    shape: tuple[int, ...]  # in the file
-    points_last: bool = False  # whether the file holds the points after the rows' next axis
-
-    @property
-    def owned_rows(self) -> np.ndarray:
-        return self.rows[self.points.owned]
+from .stripes import Share, write_shares
 
 
 def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
@@ -46,7 +30,7 @@ def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
         target.attrs[name] = value
 
 
-def _reserve(file: Any, dataset: Distributed) -> int:
+def _reserve(file: Any, name: str, dataset: Distributed) -> int:
     """Make a dataset without writing it, and return its offset in the file."""
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_attr_creation_order(h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED)  # as netCDF wants
@@ -54,7 +38,7 @@ def _reserve(file: Any, dataset: Distributed) -> int:
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     space = h5py.h5s.create_simple(dataset.shape)
     kind = h5py.h5t.py_create(dataset.rows.dtype)
-    return h5py.h5d.create(file.id, dataset.name.encode(), kind, space, layout).get_offset()
+    return h5py.h5d.create(file.id, name.encode(), kind, space, layout).get_offset()
 
 
 class _Sketch(io.RawIOBase):
@@ -90,12 +74,12 @@ class _Sketch(io.RawIOBase):
         return size
 
 
-def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
+def _lay_out(draft: Path, datasets: Mapping[str, Distributed], describe: Callable[[Any], None]) -> list[int]:
     """Write all of `draft` but the values of `datasets`, and return the offset in bytes of each gap. For rank 0."""
     sketch = _Sketch()
     # The format of HDF5 1.8 is the oldest that checksums its metadata.
-    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True, alignment_interval=WORD) as file:
-        offsets = [_reserve(file, dataset) for dataset in datasets]
+    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True, alignment_interval=8) as file:
+        offsets = [_reserve(file, name, dataset) for name, dataset in datasets.items()]
         describe(file)
     with draft.open("wb") as stream:
         # No space is claimed for the gaps: where a file system cannot do that, glibc would write to all their pages.
@@ -108,17 +92,15 @@ def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[A
 
 def _share(offset: int, dataset: Distributed) -> Share:
     """This rank's values of a dataset that lies at `offset` bytes."""
-    assert offset % WORD == 0
-    points, first = dataset.points, offset // WORD
-    outer = dataset.rows.shape[1] if dataset.points_last else 1
-    inner = math.prod(dataset.rows.shape[1:]) // outer
-    values = dataset.owned_rows.reshape(points.owned_count, outer, inner).swapaxes(0, 1)
-    row_starts = first + inner * (points.total * np.arange(outer)[:, None] + points.numbers[points.owned])
-    places = row_starts[..., None] + np.arange(inner)
-    return Share(first, first + outer * points.total * inner, places.ravel(), values.ravel().view(np.int64))
+    places, values = dataset.owned_values()
+    first, misalignment = divmod(offset, values.itemsize)
+    assert not misalignment
+    return Share(first, first + math.prod(dataset.shape), first + places, values.view(f"i{values.itemsize}"))
 
 
-def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> None:
+def write_file(
+    folder: RunFolder, name: str, datasets: Mapping[str, Distributed], describe: Callable[[Any], None]
+) -> None:
     """Write the file `name`, which appears only when complete. Collective.
 
     On rank 0, `describe` gets the open h5py file, to add attributes and small datasets.
@@ -134,7 +116,7 @@ def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], de
     try:
         offsets = on_first_rank(comm, begin)
         with together(comm), writing(final):
-            write_shares(comm, draft, map(_share, offsets, datasets))
+            write_shares(comm, draft, map(_share, offsets, datasets.values()))
         with together(comm), writing(final):
             if comm.rank == 0:
                 folder.publish(name)

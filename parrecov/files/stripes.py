@@ -12,34 +12,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.startup import MPI
-
-WORD = 8  # bytes in each value
-_STRIPE = 2**20 // WORD  # values: a whole number of any system's pages, and Lustre's usual stripe
+_STRIPE = 2**20  # bytes: a whole number of any system's pages, and Lustre's usual stripe
 
 
 class Share(NamedTuple):
-    """One rank's part of an array that fills the words from `first` up to `end` of the file."""
+    """One rank's part of an array that fills the words from `first` up to `end` of the file. A word is one value."""
 
     first: int
     end: int
     places: np.ndarray  # of its values, in words from the file's start, rising
-    values: np.ndarray  # flat, as int64 with the same bits
+    values: np.ndarray  # flat, as integers with the same bits
 
 
 def _own_stripes(comm: Any, share: Share) -> Iterator[tuple[int, np.ndarray]]:
     """The first word and the values of each of this rank's stripes, as far as the array lies in it. Collective."""
-    sweep = comm.size * _STRIPE
+    words = _STRIPE // share.values.itemsize
+    sweep = comm.size * words
     for start in range(share.first - share.first % sweep, share.end, sweep):
-        edges = np.clip(start + _STRIPE * np.arange(comm.size + 1), share.first, share.end)
+        edges = np.clip(start + words * np.arange(comm.size + 1), share.first, share.end)
         cuts = np.searchsorted(share.places, edges)
         sent, received = np.diff(cuts), np.empty(comm.size, cuts.dtype)
         comm.Alltoall(sent, received)
         first, end = edges[comm.rank : comm.rank + 2].tolist()
         assert received.sum() == end - first, "each value must have one owner"
-        places, values, stripe = np.empty((3, end - first), np.int64)
+        places, (values, stripe) = np.empty(end - first, np.int64), np.empty((2, end - first), share.values.dtype)
         for source, target in (share.places, places), (share.values, values):
-            comm.Alltoallv([source[cuts[0] : cuts[-1]], sent, MPI.INT64_T], [target, received, MPI.INT64_T])
+            comm.Alltoallv([source[cuts[0] : cuts[-1]], (sent, None)], [target, (received, None)])
         stripe[places - first] = values
         if end > first:
             yield first, stripe
@@ -54,7 +52,7 @@ def write_shares(comm: Any, path: Path, shares: Iterator[Share]) -> None:
     try:
         with path.open("r+b") as stream:
             for first, values in stripes:
-                stream.seek(first * WORD)
+                stream.seek(first * values.itemsize)
                 stream.write(values.data)
             stream.flush()
             os.fsync(stream.fileno())  # Over a network, a full disk may show only now.

@@ -31,7 +31,7 @@ def _words(shape: tuple[int, ...]) -> str:
 def _add_data(parent: Element, file_name: str, dataset: Any, shape: tuple[int, ...] | None = None) -> None:
     """Refer to the h5py `dataset` in that file, with its own shape or another."""
     kind = "Int" if dataset.dtype.kind == "i" else "Float"
-    shape, numbers = shape or dataset.shape, {"NumberType": kind, "Precision": "8"}
+    shape, numbers = shape or dataset.shape, {"NumberType": kind, "Precision": str(dataset.dtype.itemsize)}
     if len(shape) != dataset.ndim > 3:
         # To thin out a box, VTK needs its true shape. So take the one time as a slab: its starts, strides and counts.
         parent = SubElement(parent, "DataItem", numbers, ItemType="HyperSlab", Dimensions=_words(shape))

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..data.axes import is_xarray
+from ..data.terrain import as_function
 from ..runtime.errors import InputError, require_choice, require_count, require_positive
 from ..runtime.startup import MPI
 from .geometry import unit_corners
-from .mesh import Axis, Mesh
+from .mesh import Axis, Mesh, periods_of
 from .partition import require_possible, tile
 from .plex import BaseCells
 from .vertical import make_ground, make_levels, number_array
@@ -19,13 +21,18 @@ def _number(indices: np.ndarray, counts: list[int]) -> np.ndarray:
     return np.ravel_multi_index(tuple(np.moveaxis(indices, -1, 0)), counts, mode="wrap", order="F")
 
 
+def _fits(shape: tuple[int, ...], grid: tuple[Axis, ...]) -> bool:
+    """Whether that is the shape of the vertices, with x first."""
+    pairs = zip(shape, grid, strict=False)
+    return len(shape) == len(grid) and all(size in (axis.faces, axis.cells + 1) for size, axis in pairs)
+
+
 def _terrain_at(terrain: Any, grid: tuple[Axis, ...], corners: np.ndarray) -> Any:
     """An array of terrain at the vertices `corners` (cells, corners, axes). A function stays one."""
     if terrain is None or callable(terrain):
         return terrain
     heights = number_array(terrain, "the terrain").T
-    fits = (size in (axis.faces, axis.cells + 1) for size, axis in zip(heights.shape, grid, strict=True))
-    if heights.ndim != len(grid) or not all(fits):
+    if not _fits(heights.shape, grid):
         raise InputError(
             f"the terrain has shape {heights.T.shape}. Give a height for each corner of the cells, in an array of "
             f"shape {tuple(axis.cells + 1 for axis in grid[::-1])} with x last; a periodic direction may omit its end."
@@ -57,10 +64,19 @@ def _build(
 
     lengths = np.array([axis.length for axis in grid])
 
-    def terrain_at(places: np.ndarray) -> tuple[Any, np.ndarray]:
-        return _terrain_at(terrain, grid, places), lengths * places / counts
+    def ground_of(given: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        def at(places: np.ndarray) -> tuple[Any, np.ndarray]:
+            return _terrain_at(given, grid, places), lengths * places / counts
 
-    ground, surface = make_ground(comm, terrain_at(corners), terrain_at(corners % faces), heights)
+        return make_ground(comm, at(corners), at(corners % faces), heights)
+
+    try:
+        with as_function(comm, terrain, "xy"[: len(grid)], periods_of(grid), fills_box=True) as given:
+            ground, surface = ground_of(given)
+    except InputError:  # A height for each corner needs no coordinates, so any that it has do not count.
+        if not (is_xarray(terrain) and _fits(terrain.shape[::-1], grid)):
+            raise
+        ground, surface = ground_of(terrain)
     own = BaseCells(numbers, _number(corners, faces), np.hstack(facets), lengths * corners / counts, ground)
     return Mesh(comm, own, heights, parameters | vertical | surface, grid)
 
@@ -80,7 +96,8 @@ def slice_mesh(
 
     It has a rigid floor and lid, and is periodic in x unless it has side `walls`.
     `levels` stretches the layers: nz + 1 heights from 0 to `height`, or a function that moves equal ones.
-    `terrain` is the ground's height in m: a function of x, or an array of its nx + 1 values at the cells' ends.
+    `terrain` is the ground's height in m: a function of x, an array of its nx + 1 values at the cells' ends,
+    or a netCDF file or DataArray, which is interpolated.
     `comm` is an mpi4py communicator; the default is all ranks.
     """
     x = Axis(require_positive("width", width), require_count("nx", nx), bool(walls))

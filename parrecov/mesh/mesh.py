@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..runtime.ensembles import require_same_on_all
 from ..runtime.ranges import ranges
 from ..runtime.startup import PETSc
 from .connectivity import connect
@@ -30,6 +31,11 @@ class Axis(NamedTuple):
         return self.cells + 1 if self.walls else self.cells
 
 
+def periods_of(grid: tuple[Axis, ...]) -> dict[str, float]:
+    """The length of each periodic direction, by its coordinate's name."""
+    return {name: axis.length for name, axis in zip("xy", grid, strict=False) if not axis.walls}
+
+
 class Mesh:
     """Columns of cells, shared between ranks; a column is never split. Made by a builder.
 
@@ -51,6 +57,7 @@ class Mesh:
         is_regular: bool = False,
     ) -> None:
         PETSc.garbage_cleanup(comm)  # Frees what earlier meshes left, on all ranks at once.
+        require_same_on_all(comm, parameters, "the mesh's")
         self.comm = comm
         self.parameters = parameters
         self.grid = grid

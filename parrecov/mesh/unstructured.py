@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.terrain import as_function
+from ..runtime.ensembles import require_same_file
 from ..runtime.errors import InputError, require_choice, require_count, together
 from ..runtime.startup import MPI
 from .mesh import Mesh
@@ -55,6 +57,12 @@ def gmsh_mesh(
     comm = MPI.COMM_WORLD if comm is None else comm
     nz = require_count("nz", nz)
     require_choice("split_triangles", split_triangles, [False, True])
+    require_same_file(comm, path, "the mesh")
+    with as_function(comm, terrain, "xy", {}, fills_box=False) as given:
+        return _build(comm, path, height, nz, levels, given, split_triangles)
+
+
+def _build(comm: Any, path: Any, height: float, nz: int, levels: Any, terrain: Any, split_triangles: bool) -> Mesh:
     has_array = terrain is not None and not callable(terrain)
     facts, tables = None, []
     with together(comm):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import InputError, require_positive, together
-from ..runtime.functions import evaluate
+from ..runtime.functions import evaluate, unrepeatable_part
 from ..runtime.ranges import greatest
 from ..runtime.rounding import ROUNDING, apart
 from ..runtime.startup import MPI
@@ -82,6 +82,8 @@ def make_ground(
     if terrain is None:
         return np.zeros(coordinates.shape[:2]), {}
     unwrapped, ground = (_ground_at(comm, *given, levels[-1]) for given in (corners, homes))
+    if callable(terrain):
+        unrepeatable_part(comm, terrain, list(np.moveaxis(coordinates, 2, 0)), 1, "the terrain")
     least = comm.allreduce(float(ground.min()), MPI.MIN)
     most = comm.allreduce(float(ground.max()), MPI.MAX)
     gap = greatest(comm, np.abs(unwrapped - ground).max())

@@ -15,8 +15,9 @@ from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..runtime.ranges import greatest, joined_ranges
 from ..runtime.startup import MPI
+from ..spaces.components import component_names
 from ..spaces.faces import Faces
-from ..spaces.field import Field, component_names
+from ..spaces.field import Field
 from ..spaces.injection import horizontal_velocity
 from ..spaces.local import refresh
 

@@ -25,17 +25,25 @@ from ..physics.forcings import Forcings, name_of
 from ..physics.formulas import Formula, Variables
 from ..physics.process import Process, StartedProcess, checked_processes
 from ..runtime.console import warn
+from ..runtime.ensembles import require_same_on_all
 from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_duration, require_not_negative
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import greatest, ranges
 from ..runtime.rounding import ROUNDING, apart
 from ..runtime.timers import timers
+from ..spaces.components import component_names
+from ..spaces.descriptions import IN_MOIST_AIR
 from ..spaces.field import Field, FieldsByName
+from ..spaces.gathering import as_dataset
 from ..spaces.local import LocalArray
+from ..spaces.probes import centred
 from ..spaces.walls import ConfinedVelocity
 from ..transport.tracers import Tracers
+from .derived import Derived
 from .diagnostics import StateMeasures, unphysical
+from .from_snapshot import load_snapshot
+from .selection import Selection
 from .user_diagnostics import UserDiagnostics
 
 _BYTES_PER_CELL = {1: 1100, 2: 1700}  # at the peak, by the base mesh's dimension
@@ -98,13 +106,21 @@ class CompressibleEuler:
             raise InputError(f"sponge must be such as Sponge(bottom=20e3, rate=0.15), not {sponge!r}.")
         if mesh.on_sphere:
             raise InputError("the Euler model needs a flat mesh, such as slice_mesh or box_mesh, not a sphere.")
+        settings: dict[str, Any] = {
+            "background": name_of(background),
+            "moist": moist,
+            "physics": list(map(repr, processes)),
+        }
+        settings |= {"viscosity": viscosity, "diffusivity": diffusivity, "sponge": sponge, **asdict(self._settings)}
+        require_same_on_all(mesh.comm, settings, "the model's")
         needed = _BYTES_PER_CELL[mesh.dimension] * mesh.cell_count
         require_memory(mesh.comm, needed, f"a model of {mesh.cell_count:,} cells")
         self.mesh, self.background, self._sponge = mesh, background, sponge
         require_choice("moist", moist, [None, True, False])
         if isinstance(background, Sounding):
             background = background.up_to_lid(mesh)
-        at_rest = Hydrostatic(mesh, background, isinstance(background, MoistBackground) if moist is None else moist)
+        is_moist = isinstance(background, MoistBackground) if moist is None else moist
+        self._at_rest = at_rest = Hydrostatic(mesh, background, is_moist)
         self.rho_background, self.theta_background = at_rest.rho, at_rest.theta
         self.velocity = _background_wind(mesh, background)
         self.rho, self.theta = self.rho_background.copy(), self.theta_background.copy()
@@ -126,6 +142,9 @@ class CompressibleEuler:
             self._equations = DryEuler(state, self._tracers, at_rest, sponge, self._settings)
         self._measure_state = StateMeasures(self.velocity, self.rho, self.theta, self.theta_background)
         self._own = UserDiagnostics(mesh)
+        self._derived = Derived(state, self._water, at_rest).variables()
+        for name, field in state._asdict().items():
+            self._named(name, field)
         self._start_physics(processes)
 
     def _start_physics(self, users: list[Process]) -> None:
@@ -145,21 +164,54 @@ class CompressibleEuler:
         return [*self._physics, *self._adjustments]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("velocity", "rho", "theta", "theta_background") and vars(self).get(name, value) is not value:
+        """The model's parts hold on to its fields, so those only take new values."""
+        if name not in ("velocity", "rho", "theta", "theta_background") or vars(self).get(name, value) is value:
+            super().__setattr__(name, value)
+        elif isinstance(value, Field) and name != "theta_background":
+            vars(self)[name].assign(value)
+        else:
             raise InputError(
                 f"the model's {name} cannot be replaced. Change it in place, with {name}.assign(...) or +=."
             )
-        super().__setattr__(name, value)
 
     # What users call
 
     def perturb_theta(self, function: Any, *, relative: bool = False) -> None:
         """Add `function` of position to θ at its nodes, in K or `relative` to θ, at fixed pressure and total water."""
-        change = Field(self.mesh, "theta", function, at_nodes=True).owned_columns
-        warm_at_fixed_pressure(self.rho, self.theta, self.theta.owned_columns * change if relative else change)
+        change = Field(self.mesh, "theta", function, at_nodes=True)
+        warm_at_fixed_pressure(self.rho, self.theta, self.theta * change if relative else change)
         if self._water:
             self._water.require_possible()
             self._water.equilibrate()
+
+    def start_from(self, snapshot: Any, *, time: float | None = None) -> None:
+        """Take the state and the time of a run's snapshot: a file, a Dataset, or a folder's at `time` or last.
+
+        From another mesh it is interpolated, with the pressure in balance.
+        """
+        self.time, is_moved = load_snapshot(snapshot, time, self.state, self._at_rest)
+        if self._water and is_moved:
+            self._water.equilibrate()
+        for array in self.memory.values():
+            array.data.fill(0.0)
+
+    def variable(self, name: str) -> Field:
+        """A new Field of a variable, such as "pressure", as it is now. "u" and "v" are cell means."""
+        selection = Selection(self.variables, [name])
+        (field,) = selection.fields().values()
+        if name in component_names(self.mesh) and len(name) == 1:
+            vertical, _, columns = centred(field)[name]
+            result = Field(self.mesh, "rho" if vertical == "z" else "theta")
+            result.columns[:] = columns
+        else:
+            result = field.copy()
+            result.description = field.description
+        return self._named(name, result)
+
+    def to_xarray(self, variables: Any = None) -> Any:
+        """On every rank, the Dataset of a snapshot now, with the usual or those `variables`. Times are in seconds."""
+        selection = Selection(self.variables, self.usual_output if variables is None else variables)
+        return as_dataset(self.comm, selection.snapshot(float(self.time)))
 
     def add_tracer(self, name: str, function: Any, space: str = "rho") -> Field:
         """A new mixing ratio in `space`, from `function` at its nodes. It keeps its mass and its range."""
@@ -167,7 +219,7 @@ class CompressibleEuler:
 
     def evaluate(self, function: Any, space: str = "rho") -> Field:
         """A new Field of `function` at the nodes of `space`. Its arguments are named as for `add_forcing`."""
-        return Formula(self.mesh, self._variables, function, space, "the function")(self.time)
+        return Formula(self.mesh, self._variables, self._derived, function, space, "the function")(self.time)
 
     def add_forcing(self, name: str, function: Any) -> None:
         """Add `function` to the rate of change of the field `name`, as a forward Euler step after the model's.
@@ -175,7 +227,8 @@ class CompressibleEuler:
         Its arguments may be named x, y, z, t, or after a variable: u, v, w, rho, theta, theta_prime or a tracer.
         """
         require_choice("the forced field", name, ["velocity", "rho", "theta", *self.tracers])
-        formula = Formula(self.mesh, self._variables, function, self.state[name].space.name, f"the forcing of {name}")
+        space, what = self.state[name].space.name, f"the forcing of {name}"
+        formula = Formula(self.mesh, self._variables, self._derived, function, space, what)
         self._equations.expect_processes()
         with self.velocity.as_assigned():
             self._forcings.add(name, self.state[name], formula, self.time)
@@ -301,10 +354,16 @@ class CompressibleEuler:
     def _variables(self) -> Variables:
         """The state, and what follows from it."""
         variables: Variables = {name: (lambda field=field: field) for name, field in self.state.items()}  # type: ignore[misc]
-        variables["theta_prime"] = lambda: self.theta - self.theta_background
+        variables["theta_prime"] = lambda: self._named("theta_prime", self.theta - self.theta_background)
         if water := self._water:
             variables["theta_e_prime"] = lambda: water.measure().theta_e_prime
         return variables
+
+    def _named(self, name: str, field: Field) -> Field:
+        field.name = name
+        if self._water and name in IN_MOIST_AIR:
+            field.description = IN_MOIST_AIR[name]
+        return field
 
     def _names(self) -> list[str]:
         """Those that the model's files hold already."""
@@ -374,9 +433,23 @@ class CompressibleEuler:
             velocity = self.velocity.copy()
         return {"velocity": velocity, "theta.background": self.theta_background, **self._forcings.first_values}
 
-    def output_fields(self) -> dict[str, Field]:
-        """The fields of a snapshot."""
-        return {name: make() for name, make in (self._variables | self._own.fields).items()}
+    @property
+    def variables(self) -> Variables:
+        """A user's own may have the name of a derived one, and then take its place."""
+        return self._derived | self._variables | self._own.fields
+
+    @property
+    def usual_output(self) -> list[str]:
+        return [*self._variables, *self._own.fields]
+
+    def expect_changes(self) -> None:
+        self._equations.expect_processes()
+
+    @contextlib.contextmanager
+    def being_changed(self) -> Iterator[None]:
+        with self._equations.processes_acting(again=True):
+            yield
+        self._require_physical()
 
     def __repr__(self) -> str:
         settings, parameters = self._settings, self.parameters

@@ -5,11 +5,13 @@ import math
 from fractions import Fraction
 from typing import Any
 
+from ..physics.formulas import Variables
 from ..runtime.errors import InputError, RunError, require_duration
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import ranges
-from ..spaces.field import Field, require_same_mesh
+from ..spaces.arithmetic import require_same_mesh
+from ..spaces.field import Field
 from ..spaces.local import LocalArray
 from ..transport.transport import Transport
 
@@ -147,8 +149,21 @@ class TransportSuite:
             measures |= transport.diagnostics()
         return measures
 
-    def output_fields(self) -> dict[str, Field]:
-        return self.state if self._snapshots else {}
+    @property
+    def variables(self) -> Variables:
+        """Its scalars in ρ's or θ's space."""
+        scalars = {name: field for name, field in self.state.items() if field.space.name in ("rho", "theta")}
+        return {name: field.copy for name, field in scalars.items()}
+
+    @property
+    def usual_output(self) -> list[str]:
+        return list(self.state) if self._snapshots else []
+
+    def expect_changes(self) -> None:
+        """They need no care."""
+
+    def being_changed(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
 
     def __repr__(self) -> str:
         meshes = dict.fromkeys(field.mesh for field in self.state.values())

@@ -8,7 +8,8 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, together
 from ..runtime.functions import accepts
 from ..runtime.rounding import unwrapped
-from ..spaces.field import Field, require_same_mesh
+from ..spaces.arithmetic import require_same_mesh
+from ..spaces.field import Field
 
 
 class UserDiagnostics:

@@ -4,10 +4,14 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, require_choice
-from ..runtime.functions import evaluate
-from ..spaces.field import Field, component_names
+from ..runtime.functions import evaluate, unrepeatable_part
+from ..runtime.names import unknown_name
+from ..spaces.components import component_names
+from ..spaces.field import Field
 from ..spaces.sampling import node_positions
 
 Variables = dict[str, Callable[[], Field]]
@@ -16,22 +20,44 @@ Variables = dict[str, Callable[[], Field]]
 class Formula:
     """`function` at the nodes of `space`. Its arguments name coordinates, the time t, or `variables`.
 
-    The variable "velocity" is known by its components. An argument with a default that names nothing keeps it.
+    The variable "velocity" is known by its components. An argument with a default keeps it, if it names nothing or
+    one of the `derived` variables.
     """
 
-    def __init__(self, mesh: Mesh, variables: Variables, function: Any, space: str, what: str) -> None:
+    def __init__(
+        self, mesh: Mesh, variables: Variables, derived: Variables, function: Any, space: str, what: str
+    ) -> None:
         require_choice("space", space, ["rho", "theta", "velocity"])
-        self._mesh, self._variables, self.function, self._space, self._what = mesh, variables, function, space, what
+        self._mesh, self.function, self._space, self._what = mesh, function, space, what
+        self._variables = derived | variables
         known = [*mesh.coordinate_names, "t", *component_names(mesh), *(n for n in variables if n != "velocity")]
         try:
             parameters = inspect.signature(function).parameters.values() if callable(function) else []
         except ValueError:
             raise InputError(f"{what} has no named arguments. Wrap it, as in 'lambda z: np.exp(z)'.") from None
+        self._wanted = []
         for parameter in parameters:
             is_named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
-            if not (is_named and parameter.name in known) and parameter.default is parameter.empty:
-                raise InputError(f"{what} has the argument '{parameter}'. Name each after one of: {', '.join(known)}.")
-        self._wanted = [parameter.name for parameter in parameters if parameter.name in known]
+            is_required = parameter.default is parameter.empty
+            if is_named and (parameter.name in known or (is_required and parameter.name in derived)):
+                self._wanted.append(parameter.name)
+            elif is_required:
+                choice = unknown_name("variable", parameter.name, [*known, *derived])
+                raise InputError(f"{what} has the argument '{parameter}', but {choice}")
+
+    def _chance(self, time: float, values: dict[str, Any], components: int) -> float:
+        """The function's `unrepeatable_part`. Formulas are evaluated in every step, so each is tried only once."""
+        mesh, function, names = self._mesh, self.function, [name for name in self._wanted if name != "t"]
+        key = Formula, getattr(function, "__code__", type(function))
+        if key not in mesh.shared and callable(function):
+            constant = {"t": time} if "t" in self._wanted else {}
+
+            def call(_: np.ndarray, *arrays: np.ndarray) -> Any:
+                return function(**constant, **dict(zip(names, arrays, strict=True)))
+
+            arguments = [values[name] for name in (mesh.coordinate_names[0], *names)]
+            mesh.shared[key] = unrepeatable_part(mesh.comm, call, arguments, max(components, 1), self._what)
+        return mesh.shared.get(key, 0.0)
 
     def __call__(self, time: float) -> Field:
         """The result for the state as it is now. Collective."""
@@ -50,4 +76,5 @@ class Formula:
         components = result.space.components if self._space == "velocity" else 0
         what = f"{self._what} at t = {time:g} s"
         result.set_nodes(evaluate(mesh.comm, call, mesh.coordinate_names, points, what, components))
+        result.chance = result.as_held(self._chance(time, values, components))
         return result

@@ -12,7 +12,8 @@ import numpy as np
 from ..runtime.errors import InputError, together
 from ..runtime.names import require_new_name
 from ..runtime.rounding import unwrapped
-from ..spaces.field import Field, require_same_mesh
+from ..spaces.arithmetic import require_same_mesh
+from ..spaces.field import Field
 
 
 class Process:

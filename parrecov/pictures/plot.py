@@ -44,9 +44,8 @@ def _panels(snapshot: Path) -> list[str]:
     """The variables to draw: the usual ones, or else the last two."""
     with open_hdf5(snapshot) as file:
         names = list(fields_in(file))
-    if "theta_e_prime" in names:
-        return ["theta_e_prime", "w", "cloud"]
-    return ["theta_prime", "w"] if "w" in names else names[-2:]
+    usual = ["theta_e_prime", "w", "cloud"] if "theta_e_prime" in names else ["theta_prime", "w"]
+    return usual if set(usual) <= set(names) else names[-2:]
 
 
 def _read(snapshot: Path, name: str) -> Section:

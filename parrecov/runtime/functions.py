@@ -1,14 +1,24 @@
 """Call users' functions of position, and check what they return."""
 
 import inspect
+import math
+import os
+import traceback
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .console import warn
+from .ensembles import FIX
 from .errors import InputError, together
+from .ranges import greatest
+from .rounding import ROUNDING
 
 Function = Callable[..., Any]
+_COLUMNS_ASKED = 2000  # at most, to see whether a function repeats itself
+_warned: set[str] = set()
 
 
 def accepts(function: Function, count: int) -> bool:
@@ -64,3 +74,48 @@ def evaluate(
                 raise InputError(f"{what} must give {components} components, along ({', '.join(names)}).")
         values = [_checked(part, points, names, what) for part in (value if components else [value])]
     return values
+
+
+def _warn_once(comm: Any, what: str, fault: str) -> None:
+    """For each line of the user's code that has called the package."""
+    package = str(Path(__file__).parents[1]) + os.sep
+    *_, caller = (frame for frame in traceback.extract_stack() if not frame.filename.startswith(package))
+    text = f"{what} ({Path(caller.filename).name}, line {caller.lineno}) {fault}"
+    if comm.rank == 0 and text not in _warned:
+        _warned.add(text)
+        warn(text)
+
+
+def unrepeatable_part(comm: Any, function: Function, arguments: Sequence[np.ndarray], count: int, what: str) -> float:
+    """The rms of what `function` gives by chance, with a warning; zero for a function of position. Collective.
+
+    It has `count` components. It is asked for some rows of its `arguments`, and again for half of those in reverse.
+    """
+
+    def asked(points: np.ndarray) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                given = function(*points.copy())
+            parts = [given] if count == 1 else given
+            return np.array([np.broadcast_to(np.asarray(part, float), points.shape[1:]) for part in parts])
+        except Exception:  # It may hold an array that fits only this rank's own points.
+            return np.full((count, *points.shape[1:]), np.nan)
+
+    points = np.array([array[:: math.ceil(len(array) / _COLUMNS_ASKED)] for array in arguments])
+    values = asked(points)
+    points, expected = points[:, ::-2], values[:, ::-2]
+    differences = np.nan_to_num(asked(points) - expected).ravel()
+    rounding = ROUNDING * greatest(comm, np.abs(np.nan_to_num(values)).max())
+    if greatest(comm, np.abs(differences).max()) > rounding:
+        _warn_once(
+            comm,
+            what,
+            "is no function of position: asked again, it gives other values at the same points. "
+            "So the result depends on the number of ranks. For random numbers, use parrecov.Noise(seed).",
+        )
+        squares, size = comm.allreduce(np.array([np.sum(differences**2), differences.size]))
+        return math.sqrt(squares / size)
+    points, expected = comm.bcast((points, expected))
+    if greatest(comm, np.abs(np.nan_to_num(asked(points) - expected)).max()) > rounding:
+        _warn_once(comm, what, f"gives other values on other ranks, at the same points. {FIX}")
+    return 0.0

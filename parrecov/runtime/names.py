@@ -1,5 +1,6 @@
 """Users' names for fields and diagnostics, which become variables, columns and keys in files."""
 
+import difflib
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -19,3 +20,11 @@ def require_new_name(name: Any, taken: Iterable[str]) -> None:
         raise InputError(f"{name!r} cannot be a name. Use a letter, and then up to 99 letters, digits or '_'.")
     if name in {*taken, *_IN_FILES.split()}:
         raise InputError(f"the name '{name}' belongs to an existing variable. Choose another.")
+
+
+def unknown_name(kind: str, name: Any, known: Iterable[str]) -> str:
+    """The message for a `name` that is not among those `known`."""
+    by_spelling = {each.lower(): each for each in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_spelling, n=1, cutoff=0.4)
+    guess = f" Did you mean '{by_spelling[nearest[0]]}'?" if nearest else ""
+    return f"there is no {kind} {name!r}.{guess} There are {', '.join(by_spelling.values())}."

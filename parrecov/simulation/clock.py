@@ -1,6 +1,7 @@
 """Model time, as exact fractions, so that a step such as 0.1 s never drifts."""
 
 import math
+from collections.abc import Iterable
 from fractions import Fraction
 
 _SLACK = Fraction(1, 10**6)  # of a step: absorbs the rounding in a dt such as 1 / 3
@@ -29,6 +30,10 @@ class Clock:
         self._before = time  # the time at which the latest step began
 
     @property
+    def latest_dt(self) -> float:
+        return float(self.time - self._before)
+
+    @property
     def steps_left(self) -> int:
         left = (self.stop_time - self.time) / self.dt
         at_least = 1 if left > 0 else 0
@@ -44,17 +49,21 @@ class Clock:
     def next_dt(self) -> float:
         return float(self.last_dt if self.steps_left == 1 else self.dt)
 
-    def choose_step(self, longest: float, interval: float | None) -> None:
-        """Take equal steps of up to `longest` to the next multiple of `interval`, or to the end.
+    def choose_step(self, longest: float, intervals: Iterable[float] = (), times: Iterable[float] = ()) -> None:
+        """Take equal steps of up to `longest` to the next of `times`, of the multiples of `intervals`, or the end.
 
         While the count of those steps holds, so does their length, and the model need not set up again.
         """
         target = self.stop_time
-        if interval is not None:
+        for interval in intervals:
             sliver = _SLIVER * exact(min(longest, interval))
             multiple = ((self.time + sliver) // exact(interval) + 1) * exact(interval)
             if multiple < self.stop_time - sliver:
-                target = multiple
+                target = min(target, multiple)
+        sliver = _SLIVER * exact(longest)
+        target = min(
+            [target, *(time for time in map(exact, times) if self.time + sliver < time < self.stop_time - sliver)]
+        )
         self.dt = (target - self.time) / max(math.ceil((target - self.time) / exact(longest)), 1)
 
     def advance(self) -> None:
@@ -73,3 +82,7 @@ class Clock:
             return False
         before, now = ((time + _SLACK * self.dt) // exact(interval) for time in (self._before, self.time))
         return now > before
+
+    def reached(self, time: float) -> bool:
+        """Whether the latest step reached or passed `time`."""
+        return self._before < exact(time) - _SLACK * self.dt <= self.time

@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
+from ..physics.formulas import Variables
 from ..spaces.field import Field
 from ..spaces.local import LocalArray
 
@@ -64,5 +65,16 @@ class Model(Protocol):
     def diagnostics(self) -> dict[str, float]:
         """A row of the time series."""
 
-    def output_fields(self) -> dict[str, Field]:
-        """The fields of a snapshot; with none, there are no snapshots."""
+    @property
+    def variables(self) -> Variables:
+        """All that can be written."""
+
+    @property
+    def usual_output(self) -> list[str]:
+        """The variables of a snapshot, unless the user chooses; with none, there are no snapshots."""
+
+    def expect_changes(self) -> None:
+        """Note that callbacks will run between steps. This may add to `memory`."""
+
+    def being_changed(self) -> AbstractContextManager[None]:
+        """A block in which they do."""

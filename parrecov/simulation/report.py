@@ -57,9 +57,12 @@ class Report:
         self._output = output
         self._overwrite = overwrite
         self._has_begun = False
+        self.folder: RunFolder  # once it is claimed
 
     def claim(self, *, resume: bool = False) -> RunFolder:
-        """Take the folder. With `resume`, nothing in it changes until `begin`."""
+        """Take the folder. With `resume`, nothing in it changes until `begin`, and a folder once used is kept."""
+        if resume and self._has_begun:
+            self._output, self._overwrite = self.folder.path, False
         name = Path(self.case).name
         self.folder = RunFolder(self.comm, self._output, name, overwrite=self._overwrite, resume=resume)
         return self.folder

@@ -1,6 +1,8 @@
 """What a run reports about itself."""
 
 import platform
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -10,8 +12,12 @@ import numpy
 import petsc4py
 import scipy
 
+from ..runtime.rounding import apart
 from ..runtime.startup import MPI, PETSc
+from ..runtime.timers import timers
 from ..version import __version__
+from .clock import Clock
+from .model import Model
 
 _UNITS = {
     "theta_prime": "K",
@@ -37,6 +43,71 @@ def library_versions() -> dict[str, str]:
         "h5py": h5py.__version__,
         **{module.__name__: module.__version__ for module in (petsc4py, mpi4py, numpy, scipy, numba)},
     }
+
+
+@dataclass
+class Tally:
+    """What the summary needs from the steps so far. Checkpoints carry it from job to job."""
+
+    initial: dict[str, float]
+    latest: dict[str, float]
+    largest_courant: float = 0.0
+    iterations: float = 0
+    seconds_per_step: float | None = None
+
+    def add(self, diagnostics: dict[str, float], courant: float, seconds_per_step: float) -> None:
+        """Of one more step."""
+        self.latest, self.seconds_per_step = diagnostics, seconds_per_step
+        self.largest_courant = max(self.largest_courant, courant)
+        self.iterations += diagnostics.get("solver_iterations", 0)
+
+    def entries(self, steps: int) -> dict[str, Any]:
+        """Those of the summary."""
+        totals = [name for name in self.latest if name in ("mass", "energy", "water") or name.endswith("_mass")]
+        return {
+            **{name: value for name, value in self.latest.items() if name not in ("courant", "solver_iterations")},
+            **{f"{name}_drift": _drift(self.initial[name], self.latest[name]) for name in totals},
+            "largest_courant": self.largest_courant,
+            "iterations_per_step": self.iterations / max(steps, 1),
+            "seconds_per_step": self.seconds_per_step,
+        }
+
+
+def _drift(initial: float, latest: float) -> float:
+    """The relative change, or from zero the change itself."""
+    return latest / initial - 1 if initial else latest
+
+
+def mean_timers(comm: Any, before: dict[str, float]) -> dict[str, float]:
+    """The seconds of each activity since the timers stood at `before`, as a mean over the ranks. Collective."""
+    by_rank = comm.allgather({name: seconds - before.get(name, 0) for name, seconds in timers.seconds.items()})
+    return {name: sum(rank.get(name, 0) for rank in by_rank) / len(by_rank) for name in by_rank[0]}
+
+
+def opening_text(model: Model, clock: Clock, parameters: dict[str, Any], folder: Path) -> str:
+    """What a run is about to do, for people."""
+    ranks, cfl = model.comm.size, parameters.get("cfl")
+    if cfl:
+        steps = f"steps of up to {parameters['dt']:g} s at a Courant number of {cfl:g}"
+    else:
+        steps = f"{clock.steps_left} steps of {float(clock.dt):.10g} s"
+    lines = [
+        f"{parameters['case']}, on {ranks} {'rank' if ranks == 1 else 'ranks'}",
+        *(f"  {line}" for line in repr(model).splitlines()),
+        f"  {steps}, to t = {float(clock.stop_time):.10g} s",
+        f"  output in {folder}",
+    ]
+    if cfl:
+        return "\n".join(lines)
+    if clock.steps_left and clock.last_dt != clock.dt:
+        last, _ = apart(float(clock.last_dt), float(clock.dt))
+        lines.append(f"note: --tmax is no multiple of --dt, so the last step is {last} s.")
+    for name in "output_every", "checkpoint_every":
+        every = parameters.get(name)
+        if every and every < clock.stop_time and not clock.lands_on(every):
+            flag = "--" + name.replace("_", "-")
+            lines.append(f"note: {flag} {every:.15g} is no multiple of --dt, so each falls on the next step after.")
+    return "\n".join(lines)
 
 
 def closing_text(summary: dict[str, Any]) -> str:

@@ -8,21 +8,32 @@ import numpy as np
 
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..runtime.errors import InputError, require_choice
+from ..runtime.noise import Noise
 from ..runtime.ranges import greatest
 from ..runtime.startup import MPI
+from . import components, layout, loading
+from .arithmetic import Arithmetic, require_alike
+from .descriptions import DESCRIPTIONS, Description
+from .faces import face_areas
+from .gathering import as_dataset
 from .injection import inject
 from .local import LocalArray, refresh
 from .previews import gather_preview
+from .probes import values_at_points
 from .projection import Projection
-from .sampling import node_positions, project_to_dg1, sample
+from .sampling import chance_in, node_positions, project_to_dg1, sample
 
 
-class Field(LocalArray):
+class Field(LocalArray, Arithmetic):
     """A field on a mesh. Every method is collective, and every rank gets the same answer.
 
     `space` is "rho" (DG0×DG0), "theta" (DG0×CG1), "velocity" (RT0) or "dg1" (DG1×DG1).
     `function` and `at_nodes` are as for `assign`; the default is zero.
     """
+
+    name: str | None = None  # as a model's variable
+    description: Description = ()  # for files, if its name there does not tell
+    chance = 0.0  # the rms of the part of `owned` that a user's random function gave, which no second run repeats
 
     def __init__(self, mesh: Mesh, space: str, function: Any = None, *, at_nodes: bool = False) -> None:
         require_choice("a field's space", space, ["rho", "theta", "velocity", "dg1"])
@@ -37,26 +48,113 @@ class Field(LocalArray):
         if function is not None:
             self.assign(function, at_nodes=at_nodes)
 
-    def assign(self, function: Any, *, at_nodes: bool = False) -> None:
+    def assign(self, function: Any, *, at_nodes: bool = False, **axes: Any) -> None:
         """Set the field to the L2 projection of `function`, or with `at_nodes` to its values at the nodes.
 
         `function` is a constant, or takes an array for each of the mesh's coordinates, in m or radians.
-        For a velocity it gives the components along them.
+        For a velocity it gives the components along them. It may also be another Field, or data on a grid,
+        which are interpolated: xarray's, or an array with its `axes`, such as x=..., z=....
         """
-        mesh, name, what = self.mesh, self.space.name, "the field's function"
-        components = self.space.components if name == "velocity" else 0
-        if not at_nodes and (callable(function) or components):
-            Projection(self.space, "A", self.data).apply(project_to_dg1(mesh, function, what, components))
+        chance = 0.0
+        if isinstance(function, Field):
+            require_alike(self, function, "assigned to")
+            self.data[:], chance = function.data, function.chance
+        elif axes or self.mesh.comm.allreduce(loading.is_data(self, function)):
+            loading.load(self, function, axes)
         else:
-            self.set_nodes(sample(mesh, function, node_positions(mesh, name), what, components))
+            chance = self._assign_function(function, at_nodes or isinstance(function, Noise))
+        self.chance = chance
+        self.note_change()
 
-    def set_nodes(self, components: list[np.ndarray]) -> None:
+    def _assign_function(self, function: Any, at_nodes: bool) -> float:
+        """Returns its `chance`."""
+        mesh, name, what = self.mesh, self.space.name, "the field's function"
+        count = self.space.components if name == "velocity" else 0
+        if not at_nodes and (callable(function) or count):
+            Projection(self.space, "A", self.data).apply(project_to_dg1(mesh, function, what, count))
+        else:
+            self.set_nodes(sample(mesh, function, node_positions(mesh, name), what, count))
+        return self.as_held(chance_in(mesh, function, what, count))
+
+    def as_held(self, size: float) -> float:
+        """At most what a value of that `size` in SI units comes to in `owned`. Not public."""
+        if self.space.name != "velocity" or not size:
+            return size
+        areas = face_areas(self.mesh)
+        return size * greatest(self.mesh.comm, max(areas.facets.max(initial=0) * areas.layers.max(), areas.cells.max()))
+
+    def note_change(self) -> None:
+        """Is called when the values have been set. Not public."""
+
+    @property
+    def values(self) -> Any:
+        """This rank's values (columns, layers or levels), to read and write. A velocity has them by component."""
+        return components.Components(self) if self.space.name == "velocity" else self._own_view()
+
+    @values.setter
+    def values(self, values: Any) -> None:
+        if self.space.name != "velocity":
+            self._own_view()[:] = components.checked_values(self.mesh.comm, values, self._own_view().shape)
+        elif isinstance(values, Mapping):
+            for name, part in values.items():
+                self.values[name] = part
+        else:
+            raise InputError("a velocity's values are set by component, as in velocity.values['u'] = array.")
+
+    def _own_view(self) -> np.ndarray:
+        return self.owned_columns[:, 0] if self.space.name == "dg1" else self.owned_columns[:]
+
+    @property
+    def coordinates(self) -> dict[str, Any]:
+        """By name, the coordinates of `values`, in arrays of the same shape. A velocity has them for each component."""
+        names = self.mesh.coordinate_names
+        if self.space.name == "dg1":
+            return dict(zip(names, node_positions(self.mesh, "dg1"), strict=True))
+        found = {
+            component: dict(zip(names, np.moveaxis(place.positions()[place.points.owned], -1, 0), strict=True))
+            for component, place in components.places(self).items()
+        }
+        return found.get(components.SCALAR, found)
+
+    def at(self, **point: Any) -> Any:
+        """The values at points, such as at(x=[0, 500], z=100), in their shape. A velocity's components come first."""
+        return values_at_points(self, point)
+
+    def to_xarray(self) -> Any:
+        """The whole field on every rank, laid out as in a snapshot: a DataArray, or for a velocity a Dataset."""
+        mesh, name = self.mesh, self.name or "field"
+        own = components.variables({name: self})
+        dataset = as_dataset(mesh.comm, layout.plan(mesh) | own | layout.axis_variables(mesh))
+        return dataset[list(own)] if self.space.name == "velocity" else dataset[name]
+
+    def plot(self, path: Any = None, **cut: float) -> Any:
+        """Draw it, and return the matplotlib Figure, which one rank saves to any `path`.
+
+        `cut` is as for `preview`. In 3D the default is the vertical section through the middle.
+        """
+        from ..pictures.fields import draw_field  # matplotlib is slow to import.
+
+        names = self.mesh.coordinate_names
+        if len(names) == 3 and not cut:
+            cut = {names[1]: sum(self.mesh.bounds[names[1]]) / 2} if names[0] == "x" else {"longitude": 0.0}
+        preview, free = self.preview(400, **cut), [name for name in names if name not in cut]
+        parts = components.component_names(self.mesh) if self.space.name == "velocity" else [self.name or ""]
+        units = [(self.description or DESCRIPTIONS.get(name, ()))[1:2] for name in parts]
+        titles = [f"{name} ({unit[0]})" if unit else name for name, unit in zip(parts, units, strict=True)]
+        figure = draw_field(
+            dict(zip(free, preview, strict=False)), dict(zip(titles, preview[len(free) :], strict=True)), cut
+        )
+        if path is not None and self.mesh.comm.rank == 0:
+            figure.savefig(path)
+        return figure
+
+    def set_nodes(self, parts: list[np.ndarray]) -> None:
         """Set the field from its owned values at `node_positions`. Not public."""
         if self.space.name in ("rho", "theta"):
-            (values,) = components
+            (values,) = parts
             self.owned[:] = values.ravel()
         else:
-            Projection(self.space, "B", self.data).apply(np.stack(components, axis=1))
+            Projection(self.space, "B", self.data).apply(np.stack(parts, axis=1))
 
     def at_nodes_of(self, space: str) -> list[np.ndarray]:
         """Each component at this rank's `node_positions` of `space`. Not public."""
@@ -73,28 +171,8 @@ class Field(LocalArray):
     def copy(self) -> "Field":
         """A new field with the same values."""
         other = Field(self.mesh, self.space.name)
-        other.data[:] = self.data
+        other.data[:], other.chance = self.data, self.chance
         return other
-
-    def __sub__(self, other: "Field") -> "Field":
-        if not isinstance(other, Field):
-            return NotImplemented
-        self._require_alike(other, "subtracted from")
-        difference = self.copy()
-        difference.data -= other.data
-        return difference
-
-    def __iadd__(self, other: "Field") -> "Field":
-        if not isinstance(other, Field):
-            return NotImplemented
-        self._require_alike(other, "added to")
-        self.data += other.data
-        return self
-
-    def _require_alike(self, other: "Field", action: str) -> None:
-        require_same_mesh(self, other)
-        if other.space is not self.space:
-            raise InputError(f"a {other.space.name} field cannot be {action} a {self.space.name} field.")
 
     def _at_dg1_nodes(self) -> np.ndarray:
         refresh(self)
@@ -156,6 +234,14 @@ class Field(LocalArray):
         (heights, values), areas = self._nodes_or_means(), self.mesh.geometry.area[: self.mesh.columns]
         return heights, *(self.mesh.comm.allreduce(areas @ values) / self.mesh.comm.allreduce(areas.sum()))
 
+    def horizontal_mean(self) -> "Field":
+        """A new scalar field that has the `profile` in every column."""
+        if self.space.name not in ("rho", "theta"):
+            raise InputError("horizontal_mean needs a field in the space 'rho' or 'theta'. For others, use profile.")
+        mean, (_, values) = Field(self.mesh, self.space.name), self.profile()
+        mean.columns[:] = values
+        return mean
+
     def preview(self, most: int = 400, **cut: float) -> tuple[np.ndarray, ...]:
         """Coordinates and then values, for a picture: such as (x, z, q) or (x, z, u, w), each (columns, rows).
 
@@ -170,7 +256,7 @@ class Field(LocalArray):
 
 
 class FieldsByName(Mapping[str, Field]):
-    """A view of the dictionary `fields`, whose members may be changed in place but not replaced."""
+    """A view of the dictionary `fields`, whose members stay. One that is set takes the new values."""
 
     def __init__(self, fields: dict[str, Field]) -> None:
         self._fields = fields
@@ -180,8 +266,10 @@ class FieldsByName(Mapping[str, Field]):
 
     def __setitem__(self, name: str, field: Field) -> None:
         """Python calls this after `fields[name] += other`."""
-        if field is not self._fields.get(name):
-            raise InputError(f"the tracer {name} cannot be set. Use add_tracer, or change it with assign or +=.")
+        if name not in self._fields or not isinstance(field, Field):
+            raise InputError(f"the tracer {name} cannot be set so. Use add_tracer, or change it with assign or +=.")
+        if field is not self._fields[name]:
+            self._fields[name].assign(field)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fields)
@@ -199,16 +287,3 @@ def volume_weights(mesh: Mesh, space: str) -> np.ndarray:
     if space == "theta":
         return np.outer(geometry.area[owned], np.convolve(geometry.thickness, [0.5, 0.5]))
     return np.outer(geometry.mass[owned].sum(axis=2), np.tile(geometry.thickness / 2, 2))
-
-
-def component_names(mesh: Mesh) -> str:
-    """The letters of a velocity's components."""
-    return "uv"[: mesh.dimension] + "w"
-
-
-def require_same_mesh(first: Any, second: Any) -> None:
-    """Check that two fields or winds were made on one mesh."""
-    if first.mesh is not second.mesh:
-        raise InputError(
-            f"these are on different meshes: a {first} and a {second}. Make both from one and the same mesh."
-        )

@@ -7,10 +7,15 @@ from ..mesh.mesh import Mesh
 
 def on_levels(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     """Values in layers (columns, layers), interpolated linearly to the levels and extrapolated to floor and lid."""
-    if mesh.layers == 1:
+    return between_layers(mesh.share_below[1:-1], values)
+
+
+def between_layers(share_below: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The same for any layers. At each inner level, the one below has that share."""
+    if not len(share_below):
         return np.repeat(values, 2, axis=1)
-    out = np.empty((len(values), mesh.layers + 1))
-    out[:, 1:-1] = values[:, 1:] - mesh.share_below[1:-1] * np.diff(values)
+    out = np.empty((len(values), values.shape[1] + 1))
+    out[:, 1:-1] = values[:, 1:] - share_below * np.diff(values)
     out[:, 0] = 2 * values[:, 0] - out[:, 1]
     out[:, -1] = 2 * values[:, -1] - out[:, -2]
     return out

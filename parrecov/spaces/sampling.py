@@ -7,7 +7,7 @@ import numpy as np
 
 from ..mesh.geometry import contract, gauss_rule, shape_functions, unit_corners
 from ..mesh.mesh import Mesh
-from ..runtime.functions import evaluate
+from ..runtime.functions import evaluate, unrepeatable_part
 
 
 def sample(mesh: Mesh, function: Any, points: Sequence[np.ndarray], what: str, components: int = 0) -> list[np.ndarray]:
@@ -38,3 +38,11 @@ def project_to_dg1(mesh: Mesh, function: Any, what: str, components: int = 0) ->
         for component, values in enumerate(sample(mesh, function, points, what, components)):
             out[:, component] += factor * values[:, :, None]
     return out
+
+
+def chance_in(mesh: Mesh, function: Any, what: str, components: int = 0) -> float:
+    """The `unrepeatable_part` of `function`, at the centres of the cells. Collective."""
+    if not callable(function):
+        return 0.0
+    points = node_positions(mesh, "rho")
+    return unrepeatable_part(mesh.comm, function, points, max(components, 1), what)

@@ -14,23 +14,20 @@ from .slopes import upward_part
 
 
 class ConfinedVelocity(Field):
-    """A velocity Field, at first zero, from which `assign` and `+=` take away all flow through walls. Collective."""
+    """A velocity Field, at first zero, from which every change takes away all flow through walls. Collective."""
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, "velocity")
         self._walls = owned_walls(mesh)
         self.assigned_on_walls = np.zeros(len(self._walls))
 
-    def assign(self, function: Any, *, at_nodes: bool = False) -> None:
-        super().assign(function, at_nodes=at_nodes)
-        self.assigned_on_walls = self.owned[self._walls]
-        self.confine()
+    def assign(self, function: Any, *, at_nodes: bool = False, **axes: Any) -> None:
+        super().assign(function, at_nodes=at_nodes, **axes)
+        self.assigned_on_walls = self._last_on_walls
 
-    def __iadd__(self, other: Field) -> Field:
-        if super().__iadd__(other) is NotImplemented:
-            return NotImplemented
+    def note_change(self) -> None:
+        self._last_on_walls = self.owned[self._walls]
         self.confine()
-        return self
 
     def confine(self) -> None:
         """Set the flow through walls to zero. On sloping ground, w then follows the slope."""

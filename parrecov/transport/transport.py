@@ -9,7 +9,8 @@ from ..runtime.errors import InputError, require_choice, require_count, require_
 from ..runtime.memory import require_memory
 from ..runtime.rounding import apart, unrounded, unwrapped
 from ..runtime.timers import timers
-from ..spaces.field import Field, require_same_mesh
+from ..spaces.arithmetic import require_same_mesh
+from ..spaces.field import Field
 from ..spaces.local import LocalArray, refresh
 from ..spaces.projection import Projection
 from .courant import stable_courant

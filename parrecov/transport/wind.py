@@ -12,8 +12,9 @@ from ..runtime.errors import InputError
 from ..runtime.functions import accepts
 from ..runtime.rounding import ROUNDING
 from ..runtime.startup import MPI
+from ..spaces.arithmetic import require_same_mesh
 from ..spaces.faces import normal_speeds, owned_walls
-from ..spaces.field import Field, require_same_mesh
+from ..spaces.field import Field
 from ..spaces.local import LocalArray, refresh
 from ..spaces.sampling import sample
 from ..spaces.slopes import find_fluxes

@@ -1,5 +1,6 @@
 """Every Python example in the manual runs, as it is printed."""
 
+import json
 import re
 
 import pytest
@@ -12,7 +13,9 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and "tutorial" not in page])
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and not re.search("tutorial|experiments", page)]
+)
 def test_the_examples_of_a_page(launch, tmp_path, page):
     (tmp_path / "example.py").write_text("\n".join(examples(page)))
     output = launch("example.py").succeed().output
@@ -21,7 +24,7 @@ def test_the_examples_of_a_page(launch, tmp_path, page):
 
 
 def test_the_tutorial(launch, tmp_path):
-    cold, additions, reading, cooling, test = examples("docs/tutorial.md")
+    cold, additions, reading, cooling, _ensemble, test = examples("docs/tutorial.md")
     body, last_line = cold.rstrip().rsplit("\n", 1)
     scripts = {"cold.py": f"{body}\n{additions}{last_line}", "reading.py": reading, "test_cold.py": test}
     for name, text in (scripts | {"cooling.py": cooling}).items():
@@ -36,6 +39,43 @@ def test_the_tutorial(launch, tmp_path):
     launch("cooling.py", "--dx", 2000, "--no-plot", "--output", "cooling").succeed()
     assert summary(tmp_path / "cooling")["warming"] < 0
     assert datasets(max(tmp_path.glob("cooling/snapshots/*.nc")))["theta_change"].min() < 0
+
+
+def script(folder, page, index):
+    text = examples(page)[index]
+    assert len(text.splitlines()) < 30
+    (folder / "script.py").write_text(text)
+    return "script.py"
+
+
+def test_convection_from_noise(launch, tmp_path):
+    flags = "--nx", 32, "--nz", 16, "--dt", 10, "--no-plot", "--output", "run"
+    assert "warning" not in launch(script(tmp_path, "docs/experiments.md", 0), *flags).succeed().output
+    last = datasets(max(tmp_path.glob("run/streams/profiles/*.nc")))
+    assert 0.03 < last["heat_flux"].max() < 0.1 and last["heat_flux"].argmax() < 4  # The ground gives 0.1 K m/s.
+
+
+def test_flow_over_terrain_from_a_file(launch, tmp_path):
+    flags = "--nx", 40, "--nz", 10, "--dt", 30, "--tmax", 600, "--no-plot", "--output", "run"
+    launch(script(tmp_path, "docs/experiments.md", 1), *flags).succeed()
+    assert summary(tmp_path / "run")["parameters"]["terrain"] == "0 to 400 m" and (tmp_path / "w.png").exists()
+    assert 0.05 < datasets(max(tmp_path.glob("run/streams/aloft/*.nc")))["w"].max() < 1
+
+
+@pytest.mark.parametrize("ranks", [[2], pytest.param([1, 3, 5], marks=pytest.mark.slow)])
+def test_an_ensemble_of_four(launch, tmp_path, ranks):
+    flags = "--dx", 1000, "--tmax", 100, "--no-plot", "--overwrite"
+    jobs = (launch(script(tmp_path, "docs/tutorial.md", 4), *flags, ranks=count).succeed() for count in ranks)
+    (peaks,) = {re.search("each member: (.*)", job.output)[1] for job in jobs}
+    assert len(set(peaks.split())) == len(list(tmp_path.glob("out/ensemble/*/summary.json"))) == 4
+
+
+def test_the_notebook(launch, tmp_path):
+    cells = json.loads((ROOT / "docs/notebook.ipynb").read_text())["cells"]
+    (tmp_path / "cells.py").write_text(
+        "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    )
+    assert re.search(r"w passed [3-9]\.\d m/s by t = 600 s", launch("cells.py", MPLBACKEND="agg").succeed().output)
 
 
 @pytest.mark.parametrize("page", PAGES)

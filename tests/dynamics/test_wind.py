@@ -94,7 +94,7 @@ def test_a_wave_does_not_grow_on_cells_of_100_km(dt, steps):
 
 def top(model, name):
     """The greatest height at which that variable is 0.5 K."""
-    _, z, warmth = model.output_fields()[name].preview()
+    _, z, warmth = model.variable(name).preview()
     k = np.flatnonzero(warmth.max(axis=0) >= 0.5)[-1]
     return np.interp(0.5, warmth.max(axis=0)[[k + 1, k]], z[0, [k + 1, k]])
 

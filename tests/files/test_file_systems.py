@@ -18,8 +18,9 @@ from hypothesis import given, strategies
 import parrecov as pr
 from parrecov.files import stripes
 from parrecov.files.folder import RunFolder
-from parrecov.files.hdf5 import Distributed, write_file
+from parrecov.files.hdf5 import write_file
 from parrecov.runtime.errors import on_first_rank
+from parrecov.spaces.layout import Distributed
 
 RUN = """
 import sys, parrecov as pr
@@ -107,17 +108,18 @@ def test_stripes_of_any_length_make_the_same_file_and_each_has_one_writer(folder
 
         def noted(comm, share):
             for first, values in own_stripes(comm, share):
-                touched.update({first // length, (first + len(values) - 1) // length})
+                touched.update({values.itemsize * word // (8 * length) for word in (first, first + len(values) - 1)})
                 yield first, values
 
-        monkeypatch.setattr(stripes, "_STRIPE", length)
+        monkeypatch.setattr(stripes, "_STRIPE", 8 * length)
         monkeypatch.setattr(stripes, "_own_stripes", noted)
         rng = np.random.default_rng(WORLD.rank)
-        reals, whole = rng.normal(size=(len(mesh.cells), outer, inner)), rng.integers(2**62, size=(len(mesh.facets), 2))
-        arrays = [
-            Distributed("reals", mesh.cells, reals, (outer, mesh.cells.total, inner), points_last=True),
-            Distributed("whole", mesh.facets, whole, (mesh.facets.total, 2)),
-        ]
+        reals = rng.normal(size=(len(mesh.cells), outer, inner)).astype(np.float32 if length % 2 else float)
+        whole = rng.integers(2**62, size=(len(mesh.facets), 2))
+        arrays = {
+            "reals": Distributed(mesh.cells, reals, (outer, mesh.cells.total, inner), points_last=True),
+            "whole": Distributed(mesh.facets, whole, (mesh.facets.total, 2)),
+        }
         write_file(target, "file.h5", arrays, lambda file: None)
         expected = gather_rows(mesh, mesh.cells, reals).swapaxes(0, 1), gather_rows(mesh, mesh.facets, whole)
         found = on_first_rank(WORLD, lambda: datasets(folder / "file.h5"))

@@ -44,7 +44,6 @@ def transport(mesh, **wind):
         schemes |= {"levels": ("theta", {}), "limited_levels": ("theta", {"limiter": True})}
     for name, (space, options) in schemes.items():
         suite.add(name, pr.Transport(pr.Field(mesh, space, waves), wind, **options))
-    suite.output_fields = lambda: {"q": suite.state["advective"]}  # Checkpoints hold the rest.
     return suite, 0.01
 
 

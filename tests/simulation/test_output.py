@@ -14,7 +14,8 @@ from hypothesis import given, strategies
 
 import parrecov as pr
 from parrecov.files.folder import RunFolder
-from parrecov.files.snapshots import snapshot_name, write_snapshot
+from parrecov.files.snapshots import snapshot_name, write_netcdf
+from parrecov.models.selection import Selection
 from parrecov.runtime.errors import on_first_rank
 from parrecov.simulation.clock import Clock
 
@@ -64,9 +65,8 @@ def test_a_snapshot_is_the_same_on_any_number_of_ranks(folder):
             pr.slice_mesh(1.0, 1.0, 11, 4, comm=comm),
             RunFolder(comm, folder / name, "", overwrite=False, resume=False),
         )
-        write_snapshot(
-            target, 1, 2.0, {name: random_field(mesh, name, 0) for name in ("rho", "velocity")}, {"case": ""}
-        )
+        fields = {name: random_field(mesh, name, 0).copy for name in ("rho", "velocity")}
+        write_netcdf(target, snapshot_name(1), Selection(fields, fields).snapshot(2.0), "double", 1, {"case": ""})
         target.close()
         contents.append(datasets(target.path / snapshot_name(1)))
     np.testing.assert_equal(*contents)
@@ -154,7 +154,7 @@ def test_times_that_nearly_meet_make_no_sliver_of_a_step(count, end, error):
         clock = Clock(5.0, stop_time)
         clock.restart(int(start), start)
         while clock.steps_left:
-            clock.choose_step(5.0, interval)
+            clock.choose_step(5.0, [interval] if interval else [])
             assert clock.next_dt > 2
             clock.advance()
         start = clock.time

@@ -1,0 +1,1 @@
+"""Users' data on grids: their axes, their files, and interpolation from them."""

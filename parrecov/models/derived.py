@@ -1,0 +1,130 @@
+"""Variables that follow from the Euler model's state. Each is of second order at its nodes, and is collective."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ..air.hydrostatic import Hydrostatic
+from ..air.moist_air import EPSILON, pressure_of, saturation_pressure
+from ..air.thermodynamics import GRAVITY, cell_mean, exner
+from ..air.water import Water
+from ..data.weights import polynomial
+from ..dynamics.states import State
+from ..physics.formulas import Variables
+from ..spaces.field import Field, volume_weights
+from ..spaces.levels import on_levels
+from ..spaces.local import LocalArray, refresh
+from ..spaces.neighbours import along_layers, gradient, upwards
+from ..spaces.probes import centred
+from ..spaces.slopes import find_fluxes
+
+# The space of each, and then its long name, unit, and CF standard name if it has one
+_KINDS = {
+    "pressure": ("rho", "pressure", "Pa", "air_pressure"),
+    "pressure_prime": ("rho", "pressure less the background's", "Pa"),
+    "temperature": ("theta", "temperature", "K", "air_temperature"),
+    "relative_humidity": ("theta", "relative humidity over liquid water", "1", "relative_humidity"),
+    "buoyancy": ("theta", "buoyancy, from the density potential temperature over the background's", "m s-2"),
+    "divergence": ("rho", "divergence of the whole velocity", "s-1"),
+    "horizontal_divergence": ("rho", "divergence of the horizontal wind", "s-1", "divergence_of_wind"),
+    "vorticity_x": ("rho", "vorticity along x", "s-1", "atmosphere_x_relative_vorticity"),
+    "vorticity_y": ("rho", "vorticity along y", "s-1", "atmosphere_y_relative_vorticity"),
+    "vorticity_z": ("rho", "vertical vorticity", "s-1", "atmosphere_upward_relative_vorticity"),
+}
+
+
+def _exner(rho: Field, theta: Field) -> np.ndarray:
+    return exner(rho.owned_columns, cell_mean(theta.owned_columns))
+
+
+class Derived:
+    """Of the `state`, its `water` if it is moist, and the background `at_rest`. Methods give the owned values."""
+
+    def __init__(self, state: State, water: Water | None, at_rest: Hydrostatic) -> None:
+        self._state, self._water, self._at_rest, self._mesh = state, water, at_rest, state.rho.mesh
+
+    def variables(self) -> Variables:
+        """Plain "vorticity" is that across a slice, or in 3D the vertical one."""
+        is_slice = self._mesh.dimension == 1
+        absent = ["vorticity_x", "vorticity_z"] if is_slice else []
+        if not self._water:
+            absent.append("relative_humidity")
+        found: dict[str, Callable[[], Field]] = {
+            name: functools.partial(self._field, name) for name in _KINDS if name not in absent
+        }
+        return found | {"vorticity": found["vorticity_y" if is_slice else "vorticity_z"]}
+
+    def _field(self, name: str) -> Field:
+        space, *description = _KINDS[name]
+        field = Field(self._mesh, space)
+        field.owned_columns[:], field.description = getattr(self, name)(), tuple(description)
+        return field
+
+    def _exner_on_levels(self) -> np.ndarray:
+        return on_levels(self._mesh, _exner(self._state.rho, self._state.theta))
+
+    def pressure(self) -> np.ndarray:
+        return pressure_of(_exner(self._state.rho, self._state.theta))
+
+    def pressure_prime(self) -> np.ndarray:
+        return self.pressure() - pressure_of(_exner(self._at_rest.rho, self._at_rest.theta))
+
+    def temperature(self) -> np.ndarray:
+        vapour = self._water.air.vapour if self._water else 0.0
+        return self._state.theta.owned_columns * self._exner_on_levels() / (1 + vapour / EPSILON)
+
+    def relative_humidity(self) -> np.ndarray:
+        assert self._water
+        vapour = self._water.air.vapour
+        partial_pressure = pressure_of(self._exner_on_levels()) * vapour / (EPSILON + vapour)
+        return partial_pressure / saturation_pressure(self.temperature())
+
+    def buoyancy(self) -> np.ndarray:
+        ratio = self._state.theta.owned_columns / self._at_rest.theta.owned_columns
+        if self._water and self._at_rest.water:
+            water_at_rest = sum(field.owned_columns for field in self._at_rest.water)
+            ratio *= (1 + water_at_rest) / (1 + self._water.air.vapour + self._water.air.cloud)
+        return GRAVITY * (ratio - 1)
+
+    def _sideways_outflow(self) -> np.ndarray:
+        """Over the cell's volume."""
+        mesh, tables, owned = self._mesh, self._mesh.connectivity, slice(self._mesh.columns)
+        refresh(self._state.velocity)
+        by_side = tables.outward[owned, :, None] * self._state.velocity.faces.sides[tables.facets[owned]]
+        return by_side.sum(axis=1) / volume_weights(mesh, "rho")
+
+    def divergence(self) -> np.ndarray:
+        """The net outflow of each cell, as the model's own continuity equation has it."""
+        sideways, fluxes = self._sideways_outflow(), LocalArray(self._mesh, "velocity")
+        find_fluxes(self._state.velocity, fluxes)
+        return sideways + np.diff(fluxes.owned_columns) / volume_weights(self._mesh, "rho")
+
+    def horizontal_divergence(self) -> np.ndarray:
+        """The wind also passes through a cell's bottom and top, where those slope."""
+        mesh, result = self._mesh, self._sideways_outflow()
+        if mesh.has_terrain:
+            slopes, means = along_layers(mesh, mesh.centre_ground[:, None]), centred(self._state.velocity)
+            for axis, letter in enumerate("uv"[: mesh.dimension]):
+                result -= slopes[:, axis] * upwards(mesh, means[letter].columns * mesh.decay(mesh.heights))
+        return result
+
+    def _curl(self, first: str, second: str) -> np.ndarray:
+        """∂b/∂α - ∂a/∂β, for the components a and b along the `first` axis α and the `second` β."""
+        names, means = self._mesh.coordinate_names, centred(self._state.velocity)
+        along = {axis: means[letter].columns for axis, letter in zip(names, means, strict=True)}
+        w, levels = along["z"], self._mesh.levels
+        if self._mesh.has_terrain and len(levels) > 3:  # There w follows the lowest layer's wind, to first order only.
+            w[:, 0] = w[:, 1:4] @ polynomial(levels[1:4], levels[:1], 3, None, 0.0).shares[0]
+        along["z"] = cell_mean(w)
+        of_first, of_second = (gradient(self._mesh, along[axis]) for axis in (first, second))
+        return of_second[names.index(first)] - of_first[names.index(second)]
+
+    def vorticity_x(self) -> np.ndarray:
+        return self._curl("y", "z")
+
+    def vorticity_y(self) -> np.ndarray:
+        return self._curl("z", "x")
+
+    def vorticity_z(self) -> np.ndarray:
+        return self._curl("x", "y")
