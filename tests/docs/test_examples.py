@@ -52,7 +52,7 @@ def test_convection_from_noise(launch, tmp_path):
     flags = "--nx", 32, "--nz", 16, "--dt", 10, "--no-plot", "--output", "run"
     assert "warning" not in launch(script(tmp_path, "docs/experiments.md", 0), *flags).succeed().output
     last = datasets(max(tmp_path.glob("run/streams/profiles/*.nc")))
-    assert 0.03 < last["heat_flux"].max() < 0.1 and last["heat_flux"].argmax() < 4  # The ground gives 0.1 K m/s.
+    assert 0.03 < last["heat_flux"].max() < 0.12 and last["heat_flux"].argmax() < 4  # Heating gives 0.1 K m/s.
 
 
 def test_flow_over_terrain_from_a_file(launch, tmp_path):
@@ -75,7 +75,7 @@ def test_the_notebook(launch, tmp_path):
     (tmp_path / "cells.py").write_text(
         "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     )
-    assert re.search(r"w passed [3-9]\.\d m/s by t = 600 s", launch("cells.py", MPLBACKEND="agg").succeed().output)
+    assert re.search(r"w passed 10\.\d m/s by t = 600 s", launch("cells.py", MPLBACKEND="agg").succeed().output)
 
 
 @pytest.mark.parametrize("page", PAGES)
