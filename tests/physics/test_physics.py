@@ -124,7 +124,7 @@ def test_bad_additions_are_refused():
         (lambda: model.add_diagnostic("a,b", lambda: 1), "cannot be a name"),
         (lambda: model.add_diagnostic("top", model.velocity.max), "one number"),
         (lambda: model.add_diagnostic("top", 3), "function of no arguments"),
-        (lambda: setattr(model, "theta", model.theta.copy()), "in place"),
+        (lambda: setattr(model, "theta", 300.0), "in place"),
         (lambda: bubble_model(viscosity=-1), "viscosity must be"),
         (lambda: bubble_model(sponge=pr.Sponge(10e3, 1)), "Begin it lower"),
         (lambda: pr.Sponge(1e3, np.nan), "rate must be"),
