@@ -76,7 +76,8 @@ def stream(words: list[str]) -> dict[str, Any]:
             arguments[key] = text
         elif key in _STREAM_NUMBERS:
             try:
-                arguments[key] = np.squeeze([float(number) for number in names(text)]).tolist()
+                numbers = np.squeeze([float(number) for number in names(text)])
+                arguments[key] = (np.radians(numbers) if key in ("longitude", "latitude") else numbers).tolist()
             except ValueError:
                 raise InputError(f"{key} of --stream must be numbers between commas, not '{text}'.") from None
         else:

@@ -2,13 +2,16 @@
 
 import contextlib
 import math
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.errors import InputError
+from ..runtime.reading import open_hdf5
 from ..runtime.rounding import ROUNDING, apart
 from .weights import Weights, polynomial
 
@@ -32,10 +35,11 @@ def is_xarray(value: Any, kind: str = "DataArray") -> bool:
 
 def metres_in(variable: Any) -> float:
     """How many the unit of that xarray variable has."""
-    unit = str(variable.attrs.get("units", "")).strip().lower()
-    if unit not in _METRES:
-        raise InputError(f"'{variable.name}' is in {unit}. Give it in m or km")
-    return _METRES[unit]
+    unit = str(variable.attrs.get("units", "")).strip()
+    word = re.sub(r" (above .*|a?msl|a[sg]l)$", "", unit.lower())
+    if word not in _METRES:
+        raise InputError(f"'{variable.name or 'it'}' is in {unit}. Give it in m or km")
+    return _METRES[word]
 
 
 class Axis(NamedTuple):
@@ -80,6 +84,15 @@ def _coordinate_of(data: Any, dimension: Any) -> str | None:
     return None
 
 
+def _follows_terrain(z: Any) -> bool:
+    """Whether it is from parrecov's output over terrain. Release 0.1 marked that only in the file as a whole."""
+    if not str(z.attrs.get("long_name")).endswith(OWN_LEVELS):
+        return False
+    with contextlib.suppress(KeyError, OSError, TypeError), open_hdf5(Path(z.encoding["source"])) as file:
+        return "terrain" in file
+    return "formula_terms" in z.attrs
+
+
 def _axis(name: str, coordinate: Any) -> Axis:
     if coordinate.dtype.kind not in "iuf" or not np.isfinite(coordinate.values).all():
         raise InputError(f"the axis '{coordinate.name}' must hold finite numbers")
@@ -89,11 +102,14 @@ def _axis(name: str, coordinate: Any) -> Axis:
         scale = metres_in(coordinate)
     order = np.argsort(coordinate.values)
     nodes = scale * coordinate.values[order].astype(float)
+    if name == "longitude" and np.ptp(nodes) < 360:  # A region may straddle the seam, so begin after the widest gap.
+        gaps = np.diff(nodes, prepend=nodes[-1] - 360)
+        first = int(gaps.argmax()) if gaps.max() > 1.5 * gaps[0] else 0
+        order, nodes = np.roll(order, -first), np.concatenate([nodes[first:], nodes[:first] + 360])
     if not (spacings := np.diff(nodes)).all():
         raise InputError(f"the axis '{coordinate.name}' has the value {nodes[spacings.argmin()]:g} twice. Drop one")
     rounding = min(np.abs(nodes).max() * (ROUNDING if coordinate.dtype == np.float32 else 1e-13), spacings.min() / 10)
-    follows_terrain = str(coordinate.attrs.get("long_name")).endswith(OWN_LEVELS)
-    return Axis(name, coordinate.name, nodes, order, float(rounding), follows_terrain)
+    return Axis(name, coordinate.name, nodes, order, float(rounding), name == "z" and _follows_terrain(coordinate))
 
 
 def find_axes(data: Any, names: Sequence[str]) -> list[Axis]:

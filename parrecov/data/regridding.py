@@ -12,7 +12,7 @@ from .weights import Weights, cell_means
 _FACES = {"x": "x_face", "y": "y_face", "z": "z_face"}  # of each dimension of cells
 
 
-def _edges(snapshot: Any, dimension: str) -> tuple[np.ndarray, float | None]:
+def edges_along(snapshot: Any, dimension: str) -> tuple[np.ndarray, float | None]:
     """Of the cells along that dimension, and its period if it has one."""
     faces, centres = snapshot[_FACES[dimension]].values, snapshot[dimension].values
     return faces, None if len(faces) > len(centres) else float(2 * centres[-1] - faces[-1])
@@ -36,6 +36,6 @@ def regridding(
         along, period = targets[axis.name], periods.get(axis.name)
         by_dimension[dimension] = axis.weights(along, period, count=4)  # which refuses a mesh that is not covered
         if dimension in _FACES and axis.name in widths:
-            (edges, own_period), half = _edges(snapshot, dimension), widths[axis.name] / 2
+            (edges, own_period), half = edges_along(snapshot, dimension), widths[axis.name] / 2
             by_dimension[dimension] = cell_means(edges, along - half, along + half, own_period, axis.rounding)
     return by_dimension

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.ensembles import require_same_file
 from ..runtime.errors import InputError, together
 from .axes import is_xarray, metres_in, using
 from .reading import open_netcdf, values_at
@@ -54,6 +55,8 @@ def as_function(
         yield terrain
         return
     what = f"the terrain '{terrain}'" if is_path else "the terrain"
+    if is_path:
+        require_same_file(comm, terrain, "the terrain")
     with contextlib.ExitStack() as stack:
         with together(comm), using(what):
             data = stack.enter_context(open_netcdf(terrain)) if is_path else terrain

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..runtime.console import warn
-from ..runtime.ensembles import FIX
+from ..runtime.ensembles import warn_unless_same
 from ..runtime.errors import InputError, RunError, on_first_rank
 from ..version import CHECKPOINTS, FORMAT_VERSION, MESH_FILE, SNAPSHOTS, STREAMS
 
@@ -58,8 +58,7 @@ class RunFolder:
             raise InputError("--resume continues a run, and --overwrite removes it. Give only one of them.")
         if path == "":
             raise InputError("the output folder's name is empty. Name a folder, or leave --output out.")
-        if comm.allreduce(str(path) != comm.bcast(str(path))) and comm.rank == 0:
-            warn(f"the ranks name different folders, but share one run, which goes to '{path}'. {FIX}")
+        warn_unless_same(comm, str(path), "the output folders")
         self.comm = comm
         self._manifest: IO[str] | None = None
         self._listed: set[str] = set()

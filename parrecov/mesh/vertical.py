@@ -81,9 +81,9 @@ def make_ground(
     terrain, coordinates = corners
     if terrain is None:
         return np.zeros(coordinates.shape[:2]), {}
-    unwrapped, ground = (_ground_at(comm, *given, levels[-1]) for given in (corners, homes))
     if callable(terrain):
         unrepeatable_part(comm, terrain, list(np.moveaxis(coordinates, 2, 0)), 1, "the terrain")
+    unwrapped, ground = (_ground_at(comm, *given, levels[-1]) for given in (corners, homes))
     least = comm.allreduce(float(ground.min()), MPI.MIN)
     most = comm.allreduce(float(ground.max()), MPI.MAX)
     gap = greatest(comm, np.abs(unwrapped - ground).max())

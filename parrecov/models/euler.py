@@ -1,6 +1,7 @@
 """The compressible Euler model: its state, and the parts that act on it."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
@@ -25,8 +26,9 @@ from ..physics.forcings import Forcings, name_of
 from ..physics.formulas import Formula, Variables
 from ..physics.process import Process, StartedProcess, checked_processes
 from ..runtime.console import warn
-from ..runtime.ensembles import require_same_on_all
+from ..runtime.ensembles import numbers_in, require_same_on_all, warn_unless_same
 from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_duration, require_not_negative
+from ..runtime.functions import unrepeatable_part
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import greatest, ranges
@@ -106,13 +108,12 @@ class CompressibleEuler:
             raise InputError(f"sponge must be such as Sponge(bottom=20e3, rate=0.15), not {sponge!r}.")
         if mesh.on_sphere:
             raise InputError("the Euler model needs a flat mesh, such as slice_mesh or box_mesh, not a sphere.")
-        settings: dict[str, Any] = {
-            "background": name_of(background),
-            "moist": moist,
-            "physics": list(map(repr, processes)),
-        }
+        settings: dict[str, Any] = {"background": re.sub(" at 0x\\w+", "", name_of(background)), "moist": moist}
         settings |= {"viscosity": viscosity, "diffusivity": diffusivity, "sponge": sponge, **asdict(self._settings)}
         require_same_on_all(mesh.comm, settings, "the model's")
+        warn_unless_same(mesh.comm, [numbers_in(each) for each in processes], "the settings of the processes")
+        if callable(background):
+            unrepeatable_part(mesh.comm, background, [mesh.levels], 1, "the background")
         needed = _BYTES_PER_CELL[mesh.dimension] * mesh.cell_count
         require_memory(mesh.comm, needed, f"a model of {mesh.cell_count:,} cells")
         self.mesh, self.background, self._sponge = mesh, background, sponge
@@ -144,7 +145,7 @@ class CompressibleEuler:
         self._own = UserDiagnostics(mesh)
         self._derived = Derived(state, self._water, at_rest).variables()
         for name, field in state._asdict().items():
-            self._named(name, field)
+            self._named(name, field).is_held = True
         self._start_physics(processes)
 
     def _start_physics(self, users: list[Process]) -> None:
@@ -176,9 +177,13 @@ class CompressibleEuler:
 
     # What users call
 
-    def perturb_theta(self, function: Any, *, relative: bool = False) -> None:
-        """Add `function` of position to θ at its nodes, in K or `relative` to θ, at fixed pressure and total water."""
-        change = Field(self.mesh, "theta", function, at_nodes=True)
+    def perturb_theta(self, function: Any, *, relative: bool = False, **axes: Any) -> None:
+        """Add `function` of position to θ at its nodes, in K or `relative` to θ, at fixed pressure and total water.
+
+        It may be anything that `Field.assign` takes.
+        """
+        change = Field(self.mesh, "theta")
+        change.assign(function, at_nodes=True, **axes)
         warm_at_fixed_pressure(self.rho, self.theta, self.theta * change if relative else change)
         if self._water:
             self._water.require_possible()

@@ -16,7 +16,7 @@ from ..air.hydrostatic import Hydrostatic
 from ..air.thermodynamics import cell_mean, density, exner
 from ..data.axes import is_xarray, using
 from ..data.reading import open_netcdf, read_window
-from ..data.regridding import regridding
+from ..data.regridding import edges_along, regridding
 from ..data.weights import Weights, interpolate
 from ..mesh.mesh import Mesh, periods_of
 from ..pictures.sections import nearest_snapshot
@@ -29,6 +29,11 @@ from ..spaces.field import Field
 from ..version import FORMAT_VERSION, SNAPSHOTS
 
 Rows = dict[str, dict[str, np.ndarray]]  # owned values, by field and by component
+_AXES = "z", "z_face", "y", "y_face", "x", "x_face", "cell"  # in a snapshot's order
+
+
+def _place_of(dimension: str) -> int:
+    return _AXES.index(dimension) if dimension in _AXES else len(_AXES)
 
 
 def _in_folder(folder: Path, time: float | None) -> Path:
@@ -58,7 +63,12 @@ def _opened(comm: Any, source: Any, time: float | None) -> Iterator[Any]:
             raise InputError(
                 "it has no snapshot at t = {} s. The nearest is at {} s".format(*apart(time, float(source.time)))
             )
-        yield source
+        if unsorted := [
+            name for name in _AXES if name in source.indexes and not source.indexes[name].is_monotonic_increasing
+        ]:
+            source = source.sortby(unsorted)
+        is_in_order = all(list(each.dims) == sorted(each.dims, key=_place_of) for each in source.data_vars.values())
+        yield source if is_in_order else source.transpose(*_AXES, ..., missing_dims="ignore")
 
 
 def _require_state(snapshot: Any, mesh: Mesh, is_moist: bool) -> None:
@@ -68,6 +78,12 @@ def _require_state(snapshot: Any, mesh: Mesh, is_moist: bool) -> None:
     is_slice = "y" not in snapshot.variables
     if missing := [name for name in ("rho", "theta", *("uw" if is_slice else "uvw")) if name not in snapshot]:
         raise InputError(f"it lacks {' and '.join(missing)}. Write it with the default variables")
+    for name, period in periods_of(mesh.grid).items():
+        if f"{name}_face" in snapshot:
+            edges, own_period = edges_along(snapshot, name)
+            if abs((length := own_period or edges[-1]) - period) > ROUNDING * period:
+                lengths = "it is {} m long, and the mesh has a period of {} m".format(*apart(length, period))
+                raise InputError(f"along {name} {lengths}. Give both one length, or the mesh walls")
     lid = float(snapshot.z_face[-1])
     if abs(lid - mesh.levels[-1]) > ROUNDING * lid:
         raise InputError(

@@ -12,8 +12,10 @@ from ..runtime.names import require_new_name
 from ..runtime.ranges import ranges
 from ..spaces.arithmetic import require_same_mesh
 from ..spaces.field import Field
+from ..spaces.gathering import as_dataset
 from ..spaces.local import LocalArray
 from ..transport.transport import Transport
+from .selection import Selection
 
 
 class TransportSuite:
@@ -158,6 +160,11 @@ class TransportSuite:
     @property
     def usual_output(self) -> list[str]:
         return list(self.state) if self._snapshots else []
+
+    def to_xarray(self, variables: Any = None) -> Any:
+        """On every rank, the Dataset of a snapshot now, with all scalars or those `variables`."""
+        selection = Selection(self.variables, list(self.variables) if variables is None else variables)
+        return as_dataset(self.comm, selection.snapshot(float(self.time)))
 
     def expect_changes(self) -> None:
         """They need no care."""

@@ -1,5 +1,6 @@
 """Users' functions of position, time and state, whose arguments are matched by name."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -41,6 +42,8 @@ class Formula:
             is_required = parameter.default is parameter.empty
             if is_named and (parameter.name in known or (is_required and parameter.name in derived)):
                 self._wanted.append(parameter.name)
+            elif is_required and not is_named:
+                raise InputError(f"{what} has the argument '{parameter}'. Name each, as in 'lambda x, z: f(x, z)'.")
             elif is_required:
                 choice = unknown_name("variable", parameter.name, [*known, *derived])
                 raise InputError(f"{what} has the argument '{parameter}', but {choice}")
@@ -52,6 +55,7 @@ class Formula:
         if key not in mesh.shared and callable(function):
             constant = {"t": time} if "t" in self._wanted else {}
 
+            @functools.wraps(function)
             def call(_: np.ndarray, *arrays: np.ndarray) -> Any:
                 return function(**constant, **dict(zip(names, arrays, strict=True)))
 
@@ -74,7 +78,7 @@ class Formula:
 
         result = Field(mesh, self._space)
         components = result.space.components if self._space == "velocity" else 0
+        result.chance = result.as_held(self._chance(time, values, components))
         what = f"{self._what} at t = {time:g} s"
         result.set_nodes(evaluate(mesh.comm, call, mesh.coordinate_names, points, what, components))
-        result.chance = result.as_held(self._chance(time, values, components))
         return result

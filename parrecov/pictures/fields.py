@@ -14,7 +14,7 @@ def _shown(name: str, values: Any) -> tuple[str, Any]:
 
 def _colours(values: np.ndarray) -> dict[str, Any]:
     """A field that has both signs is white at zero."""
-    least, greatest = values.min(), values.max()
+    least, greatest = np.nanmin(values), np.nanmax(values)
     if least < 0 < greatest:
         return {"cmap": "RdBu_r", "vmin": min(least, -greatest), "vmax": max(-least, greatest)}
     return {}
@@ -32,7 +32,7 @@ def _draw_plane(axes: Any, across: np.ndarray, up: np.ndarray, values: np.ndarra
 def draw_field(
     coordinates: Mapping[str, np.ndarray], panels: Mapping[str, np.ndarray], cut: Mapping[str, float]
 ) -> Any:
-    """A Figure with a panel for each component of a preview, by its title."""
+    """The Axes of a new figure, one for each component of a preview, by its title."""
     figure, row = pyplot.subplots(1, len(panels), figsize=(6 * len(panels), 3.5), layout="constrained", squeeze=False)
     shown = dict(_shown(name, values) for name, values in coordinates.items())
     where = ", ".join("{} = {:g}".format(*_shown(name, value)) for name, value in cut.items())
@@ -44,4 +44,4 @@ def draw_field(
             (x_label, across), y_label = next(iter(shown.items()), ("", np.zeros(1))), title
             axes.plot(across.ravel(), values.ravel(), marker="." if values.size < 3 else "")
         axes.set(xlabel=x_label, ylabel=y_label, title=where)
-    return figure
+    return list(row.flat)

@@ -1,6 +1,7 @@
 """Text for whoever watches a job, on a terminal or in a log."""
 
 import contextlib
+import functools
 import os
 import re
 import sys
@@ -43,3 +44,8 @@ def say(text: str, end: str = "\n") -> None:
 def warn(text: str) -> None:
     """Print a warning, in place of any progress bar."""
     say(f"{CLEAR_LINE if on_terminal() else ''}warning: {text}")
+
+
+@functools.cache
+def warn_once(text: str) -> None:
+    warn(text)

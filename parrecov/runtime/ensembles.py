@@ -2,9 +2,11 @@
 
 import contextlib
 import filecmp
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
+from .console import warn
 from .errors import InputError, together
 
 FIX = "If these ranks are members of an ensemble, give each member's mesh its own comm=."
@@ -26,3 +28,16 @@ def require_same_file(comm: Any, path: Any, what: str) -> None:
     with together(comm), contextlib.suppress(OSError):
         if str(path) != first and not filecmp.cmp(first, str(path), shallow=False):
             raise InputError(f"{what} is '{first}' on rank 0, but '{path}' on rank {comm.rank}. {FIX}")
+
+
+def numbers_in(holder: Any) -> dict[str, Any]:
+    """Its public attributes that are numbers or text. Not collective."""
+    return {
+        name: value for name, value in vars(holder).items() if isinstance(value, str | numbers.Real) and name[0] != "_"
+    }
+
+
+def warn_unless_same(comm: Any, value: Any, what: str) -> None:
+    """For what may differ between ranks on purpose."""
+    if comm.allreduce(comm.bcast(value) != value) and comm.rank == 0:
+        warn(f"{what} differ between ranks, which share one run. Rank 0 has {value}. {FIX}")

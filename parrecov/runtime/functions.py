@@ -1,16 +1,17 @@
 """Call users' functions of position, and check what they return."""
 
+import contextlib
 import inspect
 import math
 import os
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .console import warn
+from .console import warn_once
 from .ensembles import FIX
 from .errors import InputError, together
 from .ranges import greatest
@@ -18,7 +19,6 @@ from .rounding import ROUNDING
 
 Function = Callable[..., Any]
 _COLUMNS_ASKED = 2000  # at most, to see whether a function repeats itself
-_warned: set[str] = set()
 
 
 def accepts(function: Function, count: int) -> bool:
@@ -81,9 +81,26 @@ def _warn_once(comm: Any, what: str, fault: str) -> None:
     package = str(Path(__file__).parents[1]) + os.sep
     *_, caller = (frame for frame in traceback.extract_stack() if not frame.filename.startswith(package))
     text = f"{what} ({Path(caller.filename).name}, line {caller.lineno}) {fault}"
-    if comm.rank == 0 and text not in _warned:
-        _warned.add(text)
-        warn(text)
+    if comm.rank == 0:
+        warn_once(text)
+
+
+@contextlib.contextmanager
+def _generators_untouched(function: Function) -> Iterator[None]:
+    """A block after which numpy's generators that `function` can see go on as if it had not run."""
+    cells = getattr(function, "__closure__", None) or ()
+    seen = [*getattr(function, "__globals__", {}).values(), *(getattr(function, "__defaults__", None) or ())]
+    for cell in cells:
+        with contextlib.suppress(ValueError):  # It is not yet set.
+            seen.append(cell.cell_contents)
+    bits = [each.bit_generator for each in seen if isinstance(each, np.random.Generator)]
+    older: list[Any] = [np.random, *(each for each in seen if isinstance(each, np.random.RandomState))]
+    states, older_states = [each.state for each in bits], [each.get_state() for each in older]
+    yield
+    for generator, state in zip(bits, states, strict=True):
+        generator.state = state
+    for each, older_state in zip(older, older_states, strict=True):
+        each.set_state(older_state)
 
 
 def unrepeatable_part(comm: Any, function: Function, arguments: Sequence[np.ndarray], count: int, what: str) -> float:
@@ -102,9 +119,10 @@ def unrepeatable_part(comm: Any, function: Function, arguments: Sequence[np.ndar
             return np.full((count, *points.shape[1:]), np.nan)
 
     points = np.array([array[:: math.ceil(len(array) / _COLUMNS_ASKED)] for array in arguments])
-    values = asked(points)
-    points, expected = points[:, ::-2], values[:, ::-2]
-    differences = np.nan_to_num(asked(points) - expected).ravel()
+    with _generators_untouched(inspect.unwrap(function)):
+        values = asked(points)
+        points, expected = points[:, ::-2], values[:, ::-2]
+        differences = np.nan_to_num(asked(points) - expected).ravel()
     rounding = ROUNDING * greatest(comm, np.abs(np.nan_to_num(values)).max())
     if greatest(comm, np.abs(differences).max()) > rounding:
         _warn_once(
@@ -115,6 +133,8 @@ def unrepeatable_part(comm: Any, function: Function, arguments: Sequence[np.ndar
         )
         squares, size = comm.allreduce(np.array([np.sum(differences**2), differences.size]))
         return math.sqrt(squares / size)
+    if comm.size == 1:
+        return 0.0
     points, expected = comm.bcast((points, expected))
     if greatest(comm, np.abs(np.nan_to_num(asked(points) - expected)).max()) > rounding:
         _warn_once(comm, what, f"gives other values on other ranks, at the same points. {FIX}")

@@ -26,5 +26,7 @@ def unknown_name(kind: str, name: Any, known: Iterable[str]) -> str:
     """The message for a `name` that is not among those `known`."""
     by_spelling = {each.lower(): each for each in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_spelling, n=1, cutoff=0.4)
+    if name == "relative_humidity":
+        return "there is no relative_humidity in dry air. Use a moist background, or moist=True."
     guess = f" Did you mean '{by_spelling[nearest[0]]}'?" if nearest else ""
     return f"there is no {kind} {name!r}.{guess} There are {', '.join(by_spelling.values())}."

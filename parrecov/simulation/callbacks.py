@@ -35,3 +35,9 @@ class Callback:
             self.function()
         else:
             self.function(simulation)
+
+    @property
+    def schedule(self) -> str:
+        if self.every:
+            return f"every {self.every} s"
+        return f"at {self.times}" if self._has_times else f"every {self._steps} steps"

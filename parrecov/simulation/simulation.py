@@ -122,7 +122,9 @@ class Simulation:
         It may change the model's fields, or call `stop`.
         """
         self._require_not_running("a callback")
-        self._callbacks.append(Callback(function, every, steps, at))
+        callback = Callback(function, every, steps, at)
+        require_same_on_all(self._comm, {"schedule": callback.schedule}, "a callback's")
+        self._callbacks.append(callback)
         self.model.expect_changes()
 
     def stop(self) -> None:
@@ -220,6 +222,13 @@ class Simulation:
         """All that may refuse the run comes before the folder is touched."""
         model, clock, parameters, time = self.model, self._clock, self._parameters, real_number(self.model.time)
         self.stop_time = require_duration("stop_time", self.stop_time)
+        parts: dict[str, Any] = {
+            "time": str(time),
+            "stop_time": self.stop_time,
+            "number of callbacks": len(self._callbacks),
+        }
+        parts |= {"variables": str(self._variables), **{f"stream {each.name}": each.settings for each in self._streams}}
+        require_same_on_all(self._comm, parts, "the run's")
         self._require_can_go_on(time)
         has_snapshots = self._variables is not None or model.usual_output
         selection = Selection(model.variables, self._usual_variables()) if has_snapshots else None
@@ -324,7 +333,7 @@ class Simulation:
         self._progress.advance(self._share_done(), f"t = {float(clock.time):g} s  Courant {model.courant:.2f}")
 
     def _call(self, callbacks: list[Callback]) -> None:
-        time = self.model.time
+        time, parts = self.model.time, self.model.parameters
         try:
             with timers("callbacks"), self.model.being_changed():
                 for callback in callbacks:
@@ -333,9 +342,10 @@ class Simulation:
             raise RunError(
                 f"in the callback {' or '.join(each.name for each in callbacks)}, at t = {time:g} s: {error}"
             ) from None
-        if self.model.time != time:
+        if (self.model.time, self.stop_time, self.model.parameters) != (time, self._parameters["stop_time"], parts):
             raise InputError(
-                "a callback has changed the model's time, which the Simulation keeps. Leave the steps to that."
+                "a callback may change the model's fields, but not its time or its parts, nor stop_time. "
+                "Add tracers, forcings and diagnostics before the run, and end it with stop()."
             )
         self._is_ended = bool(greatest(self._comm, self._is_ended))
 

@@ -1,11 +1,13 @@
 """Arithmetic on fields, node by node."""
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..runtime.console import warn_once
 from ..runtime.errors import InputError, real_number
 from ..runtime.rounding import unwrapped
 
@@ -77,7 +79,9 @@ def _operators(operation: Any) -> tuple[Callable[..., "Field"], ...]:
 class Arithmetic:
     """The operators of a Field."""
 
-    __array_ufunc__ = None  # so that numpy's numbers leave the work to these
+    is_held = False  # by a model, as part of its state
+    unassigned: Any = None  # a warning that waits for this result of -= to be dropped
+
     __add__, __radd__, __iadd__ = _operators(np.add)
     __sub__, __rsub__, _subtract_in_place = _operators(np.subtract)
     __mul__, __rmul__, __imul__ = _operators(np.multiply)
@@ -86,7 +90,17 @@ class Arithmetic:
 
     def __isub__(self, other: Any) -> "Field":  # type: ignore[misc]
         """Of two fields it has always made a new one, and programs may rely on that."""
-        return self - other if isinstance(other, Arithmetic) else self._subtract_in_place(other)
+        if not isinstance(other, Arithmetic):
+            return self._subtract_in_place(other)
+        difference = self - other
+        if self.is_held and difference.mesh.comm.rank == 0:
+            text = "q -= field made a new field, and left the model's own as it was. To change that, write q += -field."
+            difference.unassigned = weakref.finalize(difference, warn_once, text)
+        return difference
+
+    def __array_ufunc__(self, operation: Any, method: str, *operands: Any, **options: Any) -> Any:
+        """Such as np.sqrt(field) and np.maximum(field, 0)."""
+        return _combine(operation, *operands) if method == "__call__" and not options else NotImplemented
 
     def __neg__(self) -> "Field":
         return _combine(np.negative, self)

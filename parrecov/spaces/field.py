@@ -13,11 +13,12 @@ from ..runtime.ranges import greatest
 from ..runtime.startup import MPI
 from . import components, layout, loading
 from .arithmetic import Arithmetic, require_alike
-from .descriptions import DESCRIPTIONS, Description
+from .descriptions import Description
 from .faces import face_areas
 from .gathering import as_dataset
 from .injection import inject
 from .local import LocalArray, refresh
+from .plotting import plot_field
 from .previews import gather_preview
 from .probes import values_at_points
 from .projection import Projection
@@ -59,6 +60,8 @@ class Field(LocalArray, Arithmetic):
         if isinstance(function, Field):
             require_alike(self, function, "assigned to")
             self.data[:], chance = function.data, function.chance
+            if function.unassigned:
+                function.unassigned.detach()
         elif axes or self.mesh.comm.allreduce(loading.is_data(self, function)):
             loading.load(self, function, axes)
         else:
@@ -70,11 +73,12 @@ class Field(LocalArray, Arithmetic):
         """Returns its `chance`."""
         mesh, name, what = self.mesh, self.space.name, "the field's function"
         count = self.space.components if name == "velocity" else 0
+        chance = self.as_held(chance_in(mesh, function, what, count))
         if not at_nodes and (callable(function) or count):
             Projection(self.space, "A", self.data).apply(project_to_dg1(mesh, function, what, count))
         else:
             self.set_nodes(sample(mesh, function, node_positions(mesh, name), what, count))
-        return self.as_held(chance_in(mesh, function, what, count))
+        return chance
 
     def as_held(self, size: float) -> float:
         """At most what a value of that `size` in SI units comes to in `owned`. Not public."""
@@ -128,25 +132,11 @@ class Field(LocalArray, Arithmetic):
         return dataset[list(own)] if self.space.name == "velocity" else dataset[name]
 
     def plot(self, path: Any = None, **cut: float) -> Any:
-        """Draw it, and return the matplotlib Figure, which one rank saves to any `path`.
+        """Draw it with pyplot, and return the Axes, or a velocity's list of them. One rank saves it to any `path`.
 
-        `cut` is as for `preview`. In 3D the default is the vertical section through the middle.
+        `cut` is as for `preview`, but z is a true height. In 3D the default is the vertical section through the middle.
         """
-        from ..pictures.fields import draw_field  # matplotlib is slow to import.
-
-        names = self.mesh.coordinate_names
-        if len(names) == 3 and not cut:
-            cut = {names[1]: sum(self.mesh.bounds[names[1]]) / 2} if names[0] == "x" else {"longitude": 0.0}
-        preview, free = self.preview(400, **cut), [name for name in names if name not in cut]
-        parts = components.component_names(self.mesh) if self.space.name == "velocity" else [self.name or ""]
-        units = [(self.description or DESCRIPTIONS.get(name, ()))[1:2] for name in parts]
-        titles = [f"{name} ({unit[0]})" if unit else name for name, unit in zip(parts, units, strict=True)]
-        figure = draw_field(
-            dict(zip(free, preview, strict=False)), dict(zip(titles, preview[len(free) :], strict=True)), cut
-        )
-        if path is not None and self.mesh.comm.rank == 0:
-            figure.savefig(path)
-        return figure
+        return plot_field(self, path, cut)
 
     def set_nodes(self, parts: list[np.ndarray]) -> None:
         """Set the field from its owned values at `node_positions`. Not public."""

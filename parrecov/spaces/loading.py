@@ -21,7 +21,7 @@ def is_data(field: "Field", given: Any) -> bool:
     """Whether `given` is for `load`, and is no constant, function, or array for this rank's nodes alone."""
     if field.space.name == "velocity":
         parts = given if isinstance(given, tuple | list) else []
-        return is_xarray(given, "Dataset") or any(_is_array(field, part) for part in parts)
+        return is_xarray(given, "Dataset") or any(callable(part) or _is_array(field, part) for part in parts)
     return is_xarray(given, "Dataset") or _is_array(field, given)
 
 
@@ -75,13 +75,18 @@ def _at(
 
 
 def _by_component(field: "Field", given: Any) -> dict[str, Any]:
-    """A Dataset that lacks a component of the velocity leaves it zero."""
+    """A Dataset with no y, such as a slice's, may lack v."""
     if field.space.name != "velocity":
         if is_xarray(given, "Dataset"):
             raise InputError(f"a scalar field needs one variable of the Dataset: {', '.join(given.data_vars)}.")
         return {SCALAR: given}
     names = list(places(field))
-    if is_xarray(given, "Dataset") and any(name in given for name in names):
+    if is_xarray(given, "Dataset"):
+        is_flat = set(given.dims) <= {"time", "x", "x_face", "z", "z_face"}
+        if missing := [name for name in names if name not in given and (name != "v" or not is_flat)]:
+            raise InputError(
+                f"the Dataset has no {' or '.join(missing)}. Give a tuple of ({', '.join(names)}). Any may be 0."
+            )
         return {name: given.get(name, 0.0) for name in names}
     if not isinstance(given, tuple | list) or len(given) != len(names):
         raise InputError(f"a velocity needs data for ({', '.join(names)}), in a tuple or by those names in a Dataset.")

@@ -22,6 +22,7 @@ from .neighbours import to_neighbours
 if TYPE_CHECKING:
     from .field import Field
 
+_GREATEST_ANGLES = {"longitude": 2 * np.pi, "latitude": np.pi / 2}
 _NOWHERE = np.iinfo(np.int64).max
 _SLACK = 1e-4  # of a cell, by which a point may lie outside it, as one that was rounded to single precision does
 
@@ -75,6 +76,8 @@ def checked_points(mesh: Mesh, given: Mapping[str, Any]) -> dict[str, np.ndarray
     for name, values in points.items():
         if not (values.size and np.isfinite(values).all()):
             raise InputError(f"{name} must be one or more finite numbers, not {given[name]!r:.60}.")
+        if np.abs(values).max() > (1 + ROUNDING) * _GREATEST_ANGLES.get(name, np.inf):
+            raise InputError(f"a {name} of {np.abs(values).max():g} is beyond the sphere's. Give it in radians.")
     return points
 
 

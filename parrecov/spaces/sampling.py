@@ -42,7 +42,5 @@ def project_to_dg1(mesh: Mesh, function: Any, what: str, components: int = 0) ->
 
 def chance_in(mesh: Mesh, function: Any, what: str, components: int = 0) -> float:
     """The `unrepeatable_part` of `function`, at the centres of the cells. Collective."""
-    if not callable(function):
-        return 0.0
-    points = node_positions(mesh, "rho")
-    return unrepeatable_part(mesh.comm, function, points, max(components, 1), what)
+    asked = function if callable(function) else lambda *position: function  # A constant may differ between ranks.
+    return unrepeatable_part(mesh.comm, asked, node_positions(mesh, "rho"), max(components, 1), what)

@@ -116,7 +116,7 @@ class Tracers:
         mesh, count = self._mesh, len(self.fields) + 1
         require_memory(mesh.comm, count * mesh.cell_count * (100 + 16 * mesh.dimension), f"{count} tracers")
         self.fields[name] = field = Field(mesh, space, function, at_nodes=True)
-        field.name = name
+        field.name, field.is_held = name, True
         if self.flux is None:
             self.flux = Crossings(
                 outward=np.zeros((mesh.columns, 2 * mesh.dimension, mesh.layers)),

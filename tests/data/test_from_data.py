@@ -67,6 +67,17 @@ def test_the_sphere_takes_longitudes_and_latitudes_in_degrees():
     grid = xarray.Dataset(coords={"lat": np.arange(89, -90, -2), "lon": np.arange(0, 360, 2)})
     field = pr.Field(pr.sphere_mesh(6e6, 5), "rho", function(np.radians(grid.lon), np.radians(grid.lat)))
     np.testing.assert_allclose(field.values, function(*field.coordinates.values()), atol=4e-4)
+    with pytest.raises(pr.InputError, match="do not cover"):
+        field.assign((grid.lon + grid.lat).sel(lon=[0, 2, 4, 356, 358]))
+
+
+def test_heights_are_true_unless_the_output_was_over_terrain():
+    flat, hilly = box(), box(terrain=lambda x, y: x / 10)
+    for mesh in flat, hilly:
+        field = pr.Field(hilly, "theta", pr.Field(mesh, "theta", plane, at_nodes=True).to_xarray())
+        np.testing.assert_allclose(field.values, plane(*field.coordinates.values()), atol=1e-9)
+    with pytest.raises(pr.InputError, match="has no u or v"):
+        pr.Field(flat, "velocity", xarray.Dataset({"uinterp": data(), "w": data()}))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +89,7 @@ def test_the_sphere_takes_longitudes_and_latitudes_in_degrees():
         (data().rename(y="j"), {}, "the axis 'j' is not one of the mesh's x, y, z"),
         (data().rename(y="xf"), {}, "'xf' and 'x' cannot be told apart"),
         (data().drop_vars("y"), {}, "'y' has no values"),
-        (data().assign_coords(z=("z", Z, {"units": "hPa"})), {}, "'z' is in hpa"),
+        (data().assign_coords(z=("z", Z, {"units": "hPa"})), {}, "'z' is in hPa"),
         (np.ones((5, 5)), {"x": X[::2], "z": Z}, "x and z cannot be told apart"),
         (np.ones((5, 8)), {"x": X, "z": Z}, r"shape \(5, 8\)"),
         (np.ones((5, 8)), {}, "does not say where its values lie"),
@@ -186,8 +197,8 @@ def test_a_finer_mesh_takes_a_bubble_on_any_ranks_with_no_new_divergence():
     for _ in range(10):
         coarse.step(20.0)
     fine, alone = (bubble_model(50, 21, comm=comm) for comm in (WORLD, ALONE))
-    for model in fine, alone:
-        model.start_from(coarse.to_xarray())
+    fine.start_from(data := coarse.to_xarray())
+    alone.start_from(data.isel(x=slice(None, None, -1), z=slice(None, None, -1)).transpose())
     for name in fine.state:
         np.testing.assert_allclose(gather(fine.state[name]), gather(alone.state[name]), rtol=1e-13, atol=1e-9)
     assert fine.time == 200
@@ -216,7 +227,7 @@ def test_a_gmsh_mesh_takes_a_snapshot_of_another():
         (lambda data: data.assign(w=data.w * np.nan), "w has NaN"),
         (lambda data: data.assign(vapour=data.theta, cloud=data.theta), "is moist"),
         (lambda data: data.assign_coords(z_face=data.z_face * 2), "its lid is at 20000 m"),
-        (lambda data: data.isel(x=slice(4), x_face=slice(5)), "do not cover"),
+        (lambda data: data.isel(x=slice(4), x_face=slice(5)), "10000 m long, and the mesh has a period of 20000"),
         (lambda data: data.theta, "no snapshot"),
         (lambda data: ".", "holds no run"),
     ],

@@ -134,7 +134,7 @@ def faulty(start=None, apply=None):
         (lambda: faulty(apply=lambda p, m: p.totals.update(more=1.0)), "Declare all in start"),
         (lambda: faulty(apply=lambda p, m: p.totals.update(cooling=np.nan)), "finite number"),
         (lambda: faulty(apply=lambda p, m: p.fields.update(cooled=m.theta.copy())), "Change them in place"),
-        (lambda: faulty(apply=lambda p, m: setattr(m, "theta", m.theta.copy())), "cannot be replaced"),
+        (lambda: faulty(apply=lambda p, m: setattr(m, "theta", 300.0)), "cannot be replaced"),
         (lambda: faulty(apply=lambda p, m: m.theta.__iadd__(m.rho)), "rho field cannot be added"),
     ],
 )

@@ -154,6 +154,13 @@ def test_a_callback_that_spoils_the_state_leaves_the_last_checkpoint(folder):
         run.run()
 
 
+def test_a_callback_cannot_add_to_the_model(folder):
+    run = simulation(model := bubble_model(8, 4), folder)
+    run.add_callback(lambda: model.add_tracer("late", 0.0))
+    with pytest.raises(pr.InputError, match="before the run"):
+        run.run()
+
+
 def test_a_run_goes_on_from_the_models_time(folder):
     def make():
         return aged(pr.slice_mesh(2e3, 2e3, 4, 2))
@@ -220,8 +227,10 @@ def test_members_share_no_input_by_accident(folder, capsys):
         lambda: pr.CompressibleEuler(pr.slice_mesh(1e3, 1e3, 8, 2), pr.Sounding(path)),
         lambda: simulation(bubble_model(8, 4, viscosity=WORLD.rank), folder),
         lambda: simulation(bubble_model(8, 4), folder, dt=1 + WORLD.rank),
+        lambda: simulation(bubble_model(8, 4), folder).add_callback(print, every=1 + WORLD.rank),
+        lambda: simulation(bubble_model(8, 4), folder, streams={"a": {"every": 1 + WORLD.rank}}).run(),
     ):
         with pytest.raises(pr.InputError, match=r"on rank 0, but .* own comm="):
             call()
     with pr.Report(folder / str(WORLD.rank)):
-        assert "different folders" in WORLD.bcast(capsys.readouterr().out)
+        assert "folders differ" in WORLD.bcast(capsys.readouterr().out)

@@ -9,6 +9,7 @@ from helpers import ALONE, MESHES, WORLD, gather, random_field
 from hypothesis import given, strategies
 
 import parrecov as pr
+from parrecov.runtime.console import warn_once
 
 pytestmark = pytest.mark.mpi
 
@@ -128,6 +129,8 @@ def test_points_on_the_sphere():
         np.std(each.at(longitude=longitude, latitude=latitude) - function(longitude, latitude)) for each in fields
     )
     assert coarse / fine > 3.5 and fine < 3e-3
+    with pytest.raises(pr.InputError, match="in radians"):
+        pr.Field(pr.sphere_mesh(1.0, 2), "rho").at(longitude=1, latitude=50)
 
 
 @pytest.mark.parametrize("make", [*(lambda make=make: make(5) for make in FLAT.values()), gmsh], ids=[*FLAT, "gmsh"])
@@ -187,10 +190,30 @@ def test_a_function_that_is_not_one_of_position_is_noticed(capsys, monkeypatch):
     assert ("own comm=" in WORLD.bcast(capsys.readouterr().out)) == (WORLD.size > 1)
 
 
-def test_a_field_draws_itself(folder):
+def test_asking_again_leaves_a_seeded_generator_as_it_was():
+    mesh, random = FLAT["slice"](5, comm=ALONE), np.random.default_rng(0)
+    fields = [pr.Field(mesh, "rho", lambda x, z: random.random(x.shape), at_nodes=True) for _ in range(2)]
+    np.testing.assert_array_equal([field.values for field in fields], np.random.default_rng(0).random((2, 5, 4)))
+
+
+def test_a_subtraction_that_misses_the_model_is_noticed(capsys):
+    warn_once.cache_clear()
+    model = pr.CompressibleEuler(FLAT["slice"](5), pr.Isentropic())
+    dye = model.add_tracer("dye", 1.0)
+    model.tracers["dye"] -= np.sqrt(np.minimum(dye, 0.25))
+    assert dye.max() == 0.5 and not capsys.readouterr().out
+    dye -= dye
+    del dye
+    assert "q += -field" in WORLD.bcast(capsys.readouterr().out)
+
+
+def test_a_field_draws_itself_at_a_true_height(folder):
     from matplotlib import pyplot
 
-    figure = pr.Field(FLAT["box"](4), "velocity", (1, 0, 0)).plot(folder.with_name("wind.png"))
-    assert [axes.get_ylabel() for axes in figure.axes[3:]] == ["u (m s-1)", "v (m s-1)", "w (m s-1)"]
+    mesh = FLAT["box"](4)
+    u, *_ = pr.Field(mesh, "velocity", (1, 0, 0)).plot(folder.with_name("wind.png"))
+    assert [axes.get_ylabel() for axes in u.figure.axes[3:]] == ["u (m s-1)", "v (m s-1)", "w (m s-1)"]
     assert WORLD.bcast(folder.with_name("wind.png").exists())
-    pyplot.close(figure)
+    (drawn,) = pr.Field(mesh, "rho", lambda x, y, z: z, at_nodes=True).plot(z=0.3).collections
+    np.testing.assert_allclose(drawn.get_array(), 0.3)
+    pyplot.close("all")
