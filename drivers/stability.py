@@ -82,7 +82,9 @@ def main() -> None:
     with pr.Report(**flags.report) as report:
         critical = {case: critical_courant(case) for case in [*TITLES, "DG1"]}
         matrices = {case: {c: amplification(case, c, phi).tolist() for c in COURANT_NUMBERS} for case in TITLES}
-        measured = {case: {c: [measure(mesh, case, c, n) for n in WAVES] for c in COURANT_NUMBERS} for case in TITLES}
+        measured = {
+            case: {c: [measure(mesh, case, c, int(n)) for n in WAVES] for c in COURANT_NUMBERS} for case in TITLES
+        }
         gaps = [np.subtract(measured[case][c], matrices[case][c]) for case in TITLES for c in COURANT_NUMBERS]
         gap = np.abs(gaps).max()
         report.summary |= {

@@ -28,7 +28,7 @@ def _own_cells(comm: Any, radius: float, n: int) -> BaseCells:
     # Panels come in the order -x, -y, -z, +x, +y, +z, so that each touches the one before it.
     along = np.stack([column[:, None] + [0, 1, 0, 1], row[:, None] + [0, 0, 1, 1]], axis=-1)
     on_panel = np.insert(along, 0, (n * (panel // 3))[:, None], axis=-1)
-    corners = np.take_along_axis(on_panel, (np.arange(3) - panel[:, None, None]) % 3, axis=-1)
+    corners: np.ndarray = np.take_along_axis(on_panel, (np.arange(3) - panel[:, None, None]) % 3, axis=-1)
     tangents = np.tan(np.pi / 4 * (2 * np.arange(n + 1) - n) / n)[corners]
     coordinates = radius * tangents / np.sqrt((tangents**2).sum(axis=-1, keepdims=True))
     middles = corners[:, side_corners(2)].sum(axis=2)  # of the sides, on a cube of twice the size

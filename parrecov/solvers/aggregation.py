@@ -58,7 +58,7 @@ def coarsen(comm: Any, laplacian: Any, priority: np.ndarray, smooth: np.ndarray)
 
     # Roots lie at least three steps apart, and no point is more than two from one.
     is_root, is_free = np.zeros(rows.owned, bool), np.ones(rows.owned, bool)
-    while greatest(comm, np.count_nonzero(is_free)):
+    while greatest(comm, int(np.count_nonzero(is_free))):
         is_root |= is_free & (priority == greatest_near(greatest_near(priority * is_free)))
         is_free &= greatest_near(greatest_near(priority * is_root)) == 0
 
