@@ -101,3 +101,18 @@ def write_msh(path, points, cells, tags=None, kind=3):
     sections = {"MeshFormat": ["2.2 0 8"], "Nodes": [len(nodes), *nodes], "Elements": [len(cells), *elements]}
     path.write_text("".join(f"${n}\n" + "".join(f"{line}\n" for line in s) + f"$End{n}\n" for n, s in sections.items()))
     return path
+
+
+def write_petsc4py(folder, scalar="float64", version=(3, 22, 5)):
+    """A stand-in for petsc4py, which tells only how its PETSc was built."""
+    (folder / "petsc4py").mkdir(parents=True)
+    (folder / "petsc4py/__init__.py").write_text(f"__version__ = '{'.'.join(map(str, version))}'")
+    (folder / "petsc4py/lib.py").write_text(f"""
+import numpy
+class ImportPETSc:
+    __file__ = __file__
+    ScalarType = numpy.{scalar}
+    RealType = type(ScalarType().real)
+    class Sys:
+        getVersion = staticmethod(lambda: {version})
+""")

@@ -1,17 +1,23 @@
 """`parrecov doctor`. Each probe runs in a process of its own, since a broken library may crash it."""
 
+import contextlib
+import importlib.metadata
 import os
+import re
 import shutil
 import subprocess
 import sys
 from typing import NamedTuple
 
-from ..runtime.launcher import launched_ranks
+from ..runtime.launcher import CROWDED, launched_ranks
 from ..version import __version__
 
 _TIME_LIMIT = 60  # s for one probe
 _MPI_FIX = "Build petsc4py and mpi4py with one MPI: see docs/clusters.md, or run 'make setup' in a checkout."
 _NUMPY_FIX = "If the system's petsc4py is used, numpy must keep the system's version: see docs/clusters.md."
+_PETSC_FIX = "In a checkout, remove .venv and run 'make setup', which finds or installs a PETSc that serves."
+_LOAD_PETSC = "import petsc4py as m, petsc4py.lib; PETSc = m.lib.ImportPETSc()"
+_JUDGE_PETSC = f"{_LOAD_PETSC}; from parrecov.runtime.petsc_build import petsc_fault as f; print(f(PETSc))"
 _LIST_MPI = "from parrecov.runtime.launcher import loaded_mpi_libraries as f; print(*f(), sep='\\n')"
 
 
@@ -22,24 +28,24 @@ class _Library(NamedTuple):
 
 
 _LIBRARIES = {
-    "numpy": _Library("import numpy as m", "m.__version__", "pip install numpy"),
-    "scipy": _Library("import scipy as m, scipy.sparse", "m.__version__", "pip install scipy"),
+    "numpy": _Library("import numpy as m", "m.__version__", "pip install --upgrade numpy"),
+    "scipy": _Library("import scipy as m, scipy.sparse", "m.__version__", "pip install --upgrade scipy"),
     "numba": _Library("import numba as m", "m.__version__", "pip install --upgrade numba"),
-    "matplotlib": _Library("import matplotlib as m", "m.__version__", "pip install matplotlib"),
+    "matplotlib": _Library("import matplotlib as m", "m.__version__", "pip install --upgrade matplotlib"),
     "mpi4py": _Library(
         "import mpi4py as m; m.rc(initialize=False); from mpi4py import MPI",
         "m.__version__, 'with', ' '.join(MPI.Get_library_version().replace(chr(0), '').split(',')[0].split()[:3])",
         _MPI_FIX,
     ),
     "petsc4py": _Library(
-        "import petsc4py as m, petsc4py.lib; PETSc = m.lib.ImportPETSc()",
+        _LOAD_PETSC,
         "m.__version__, 'with PETSc %d.%d.%d' % PETSc.Sys.getVersion()",
         f"Load your site's PETSc, or set PETSC_DIR (Debian's is under /usr/lib/petscdir). {_NUMPY_FIX}",
     ),
     "h5py": _Library(
         "import os; os.environ['H5PY_ALWAYS_USE_MPI'] = '1'; import h5py as m",
         "m.__version__, 'with', 'parallel' if m.get_config().mpi else 'serial', 'HDF5', m.version.hdf5_version",
-        f"pip install h5py. {_NUMPY_FIX}",
+        f"pip install --upgrade h5py. {_NUMPY_FIX}",
     ),
 }
 
@@ -48,7 +54,12 @@ def _probe(command: list[str]) -> tuple[bool, str]:
     """Whether `command` succeeds, and what it printed or else why it failed."""
     try:
         process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=CROWDED | dict(os.environ),  # for two ranks on a machine with one core
         )
     except OSError as error:
         return False, str(error)
@@ -62,6 +73,20 @@ def _probe(command: list[str]) -> tuple[bool, str]:
     lines = [line for line in errors.splitlines() if line.strip(" -=")] or [f"exit code {process.returncode}"]
     causes = [line for line in lines if line.startswith("error:") or "Error" in line.partition(":")[0]]
     return False, causes[-1] if causes else " ".join(lines[:2])
+
+
+def _newer_needed(name: str, version: str) -> str:
+    """The least version of a library that pyproject.toml asks for, if `version` is older; or ""."""
+
+    def numbers(text: str) -> list[int]:
+        return [int(number) for number in re.findall(r"\d+", text)]
+
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        for requirement in importlib.metadata.requires("parrecov") or []:
+            required, _, least = requirement.partition(">=")
+            if required.strip() == name and numbers(version) < numbers(least):
+                return least
+    return ""
 
 
 def _check_halos() -> None:
@@ -97,7 +122,15 @@ def examine() -> int:
     for name, library in _LIBRARIES.items():
         is_sound, text = _probe([sys.executable, "-c", f"{library.statement}; print({library.details}); {_LIST_MPI}"])
         details, *mpi[name] = text.splitlines()
-        report(name, is_sound, ", using ".join([details, *mpi[name]]), library.fix)
+        text = ", using ".join([details, *mpi[name]])
+        if is_sound and name == "petsc4py":
+            report(name, True, text, "")
+            has_answered, fault = _probe([sys.executable, "-c", _JUDGE_PETSC])
+            report("PETSc", has_answered and not fault, fault or "real, in double precision", _PETSC_FIX)
+        elif is_sound and (least := _newer_needed(name, details.split()[0])):
+            report(name, False, f"{text}, but parrecov needs {least} or newer", library.fix)
+        else:
+            report(name, is_sound, text, library.fix)
     if not faults and (libraries := {*mpi["mpi4py"], *mpi["petsc4py"]}):
         shared = mpi["mpi4py"] == mpi["petsc4py"] and len(libraries) == 1
         report("one MPI", shared, "PETSc and mpi4py " + ("share it" if shared else "do not share one"), _MPI_FIX)
@@ -106,9 +139,9 @@ def examine() -> int:
     if launcher and not faults:
         script = "from parrecov.commands import doctor; doctor._check_halos()"
         command = [launcher, "-n", "2", sys.executable, "-c", script]
-        fix = "Put the mpiexec of mpi4py's MPI first on PATH. Open MPI may need OMPI_MCA_rmaps_base_oversubscribe=1"
+        fix = "Put the mpiexec of mpi4py's MPI first on PATH"
         if os.geteuid() == 0:
-            fix += ", and as root OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
+            fix += ". As root, Open MPI needs OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
         report("halo exchange", *_probe(command), f"{fix}.")
     print(f"{len(faults)} fault(s)" if faults else "All is well. Serial and parallel HDF5 serve alike.")
     return 1 if faults else 0

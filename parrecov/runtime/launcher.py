@@ -4,6 +4,8 @@ import os
 import re
 from pathlib import Path
 
+# The environment in which Open MPI 4 and 5 start more ranks than there are cores. Version 5 then binds none to a core.
+CROWDED = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
 _MPIEXEC_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE"
 _RANKS = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID"
 
