@@ -2,12 +2,15 @@
 RANKS ?= 2
 FLAGS ?=
 IN_VENV = . .venv/bin/activate &&
-RUN = $(IN_VENV) mpiexec -n $(RANKS) python
+# Open MPI 5 binds no rank to a core once it may start more ranks than cores, so it is allowed that only when it must.
+CROWDED = PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+RUN = $(IN_VENV) { mpiexec -n $(RANKS) true >/dev/null 2>&1 || export $(CROWDED); } && mpiexec -n $(RANKS) python
 NUMERICS = tests/spaces tests/transport/test_operators.py tests/transport/test_transport.py \
     tests/dynamics/test_euler.py tests/dynamics/test_solver.py
 PAPER_FIELDS = --fields rho v theta r r_limited r_paper_limiter
 
-.PHONY: bubble setup test test-slow test-slurm slurm-start slurm-stop lint bench paper cases
+.NOTPARALLEL:
+.PHONY: bubble setup setup-test setup-lint test test-slow test-slurm slurm-start slurm-stop lint bench paper cases
 
 bubble: setup
 	$(RUN) drivers/bubble.py $(FLAGS)
@@ -15,23 +18,26 @@ bubble: setup
 setup:
 	@bash scripts/setup.sh
 
-# With fewer cores than ranks, MPICH must be told to yield while it waits.
-test: setup
-	$(IN_VENV) python -m pytest -q --with-mpi -n 2 --dist worksteal
-	$(IN_VENV) mpiexec -n 2 python -m pytest -q --only-mpi
-	$(IN_VENV) MPIR_CVAR_ENABLE_HEAVY_YIELD=1 mpiexec -n 3 python -m pytest -q --only-mpi $(NUMERICS)
+setup-test setup-lint:
+	@bash scripts/setup.sh $(@:setup-%=%)
 
-test-slow: setup
+# With fewer cores than ranks, MPICH must be told to yield while it waits.
+test: setup-test
+	$(IN_VENV) python -m pytest -q --with-mpi -n 2 --dist worksteal
+	$(IN_VENV) $(CROWDED) mpiexec -n 2 python -m pytest -q --only-mpi
+	$(IN_VENV) $(CROWDED) MPIR_CVAR_ENABLE_HEAVY_YIELD=1 mpiexec -n 3 python -m pytest -q --only-mpi $(NUMERICS)
+
+test-slow: setup-test
 	$(IN_VENV) python -m pytest -q --with-mpi -m "slow and not slurm" --timeout 3600
 
-test-slurm: setup slurm-start
+test-slurm: setup-test slurm-start
 	$(IN_VENV) SLURM_CONF=$$(scripts/local_slurm.sh conf) python -m pytest -q -m slurm --timeout 1200; \
 	code=$$?; scripts/local_slurm.sh stop; exit $$code
 
 slurm-start slurm-stop:
 	@scripts/local_slurm.sh $(@:slurm-%=%)
 
-lint: setup
+lint: setup-lint
 	$(IN_VENV) ruff check . && ruff format --check . && mypy && lint-imports --no-cache
 
 # Speed, memory and scaling, in out/bench/. FLAGS may have --only PART, --against COMMIT and --cm1 EXECUTABLE.

@@ -19,6 +19,7 @@ from turns import ratio, take_turns
 import parrecov as pr
 from parrecov.dynamics import linear_solver
 from parrecov.kernels.kernel import Kernel
+from parrecov.runtime.launcher import CROWDED
 from parrecov.runtime.startup import MPI
 from parrecov.runtime.timers import timers
 from parrecov.solvers import krylov, multigrid
@@ -120,7 +121,7 @@ def _timed_solves(case: Case) -> Callable[[], float]:
 
 
 def measure(rounds: int) -> dict[str, Any]:
-    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", **CROWDED}
     counts = {
         name: json.loads(launch(__file__, json.dumps(case), ranks=case.ranks, **yielding)["printed"])
         for name, case in CASES.items()

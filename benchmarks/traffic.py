@@ -14,6 +14,7 @@ from runs import driver, launch
 
 import parrecov as pr
 from parrecov.mesh import halos
+from parrecov.runtime.launcher import CROWDED
 from parrecov.runtime.startup import MPI, PETSc
 
 RANKS = 1, 2, 4, 8, 16, 32
@@ -87,7 +88,7 @@ def count(tile: tuple[int, ...], dt: float) -> dict[str, float]:
 
 
 def measure(ranks: tuple[int, ...] = RANKS) -> dict[str, Any]:
-    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", **CROWDED}
     jobs = [json.loads(launch(__file__, "--as-rank", ranks=size, **yielding)["printed"]) for size in ranks]
     return {
         name: {"cells_per_rank": math.prod(tile), "jobs": [job[name] for job in jobs]} for name, tile in TILES.items()

@@ -8,7 +8,7 @@ from pathlib import Path
 import hypothesis
 import pytest
 
-from parrecov.runtime.launcher import launched_ranks
+from parrecov.runtime.launcher import CROWDED, launched_ranks
 
 # The same examples in every run and on every rank. Shrinking would let ranks part ways.
 hypothesis.settings.register_profile(
@@ -51,7 +51,7 @@ class Job:
         self.process = subprocess.Popen(
             [*launcher, sys.executable, *map(str, arguments)],
             cwd=folder,
-            env={**os.environ, **environment},  # os.environ lacks what MPI has since added to this process
+            env={**os.environ, **CROWDED, **environment},  # os.environ lacks what MPI has since added to this process
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
