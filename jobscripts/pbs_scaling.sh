@@ -13,12 +13,15 @@ ACTIVATE=${ACTIVATE:-.venv/bin/activate}
 LAUNCHER=${LAUNCHER:-mpiexec}
 # ---- The case. FLAGS go to the driver.
 DRIVER=${DRIVER:-drivers/bubble.py}
-OUTPUT=${OUTPUT:-out/scaling-${PBS_JOBID%%.*}}
+OUTPUT=${OUTPUT:-out/scaling-${PBS_JOBID%%[.[]*}}${PBS_ARRAY_INDEX:+/task-$PBS_ARRAY_INDEX}
 read -ra flags <<<"${FLAGS:-}"
+export ARRAY_TASK=${PBS_ARRAY_INDEX:-} # for the driver to read
 # ----
 
 # shellcheck disable=SC1090
 cd "$PBS_O_WORKDIR" && . "$ACTIVATE" || exit
+# With this setting, which an activate of release 0.1 makes, Open MPI 5 would bind no rank to a core.
+[ "${PRTE_MCA_rmaps_default_mapping_policy:-}" != :oversubscribe ] || unset PRTE_MCA_rmaps_default_mapping_policy
 for ((ranks = 1; ranks <= $(wc -l <"$PBS_NODEFILE"); ranks *= 2)); do
     $LAUNCHER -n $ranks python "$DRIVER" --output "$OUTPUT/ranks-$ranks" --no-plot --tmax 50 "${flags[@]}" || exit
 done
