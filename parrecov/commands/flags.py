@@ -14,8 +14,12 @@ from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL
 from ..mesh.boxes import box_mesh, slice_mesh
 from ..mesh.mesh import Mesh
 from ..mesh.unstructured import gmsh_mesh
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, require_count, require_duration, require_positive
+from ..runtime.names import unknown_name
+from ..runtime.rounding import ROUNDING, unwrapped
 from ..runtime.startup import MPI, split_arguments
+
+_STREAM_NUMBERS = "every", "x", "y", "z", "longitude", "latitude"
 
 
 def positive(text: str) -> float:
@@ -31,9 +35,10 @@ def positive(text: str) -> float:
 
 def count(text: str) -> int:
     """An argparse type: a whole number of at least one."""
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not '{text}'")
-    return int(text)
+    try:
+        return require_count("it", float(text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not '{text}'") from None
 
 
 def walltime(text: str) -> float:
@@ -51,6 +56,36 @@ def walltime(text: str) -> float:
     return float(seconds)
 
 
+def names(text: str) -> list[str]:
+    """An argparse type: words between commas."""
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def stream(words: list[str]) -> dict[str, Any]:
+    """The arguments for `Simulation.add_stream` that the words KEY=VALUE give."""
+    arguments: dict[str, Any] = {}
+    for word in words:
+        key, _, text = word.partition("=")
+        if not text:
+            raise InputError(
+                f"after its name, --stream takes settings such as every=60 or variables=u,w, not '{word}'."
+            )
+        if key in ("variables", "average"):
+            arguments[key] = names(text)
+        elif key == "precision":
+            arguments[key] = text
+        elif key in _STREAM_NUMBERS:
+            try:
+                arguments[key] = np.squeeze([float(number) for number in names(text)]).tolist()
+            except ValueError:
+                raise InputError(f"{key} of --stream must be numbers between commas, not '{text}'.") from None
+        else:
+            raise InputError(
+                unknown_name("setting of --stream", key, ["variables", "average", "precision", *_STREAM_NUMBERS])
+            )
+    return arguments
+
+
 class Parser(argparse.ArgumentParser):
     """An ArgumentParser for any number of ranks, with the flags that all drivers share.
 
@@ -63,12 +98,28 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, description: str | None, *, steps: bool = True) -> None:
         epilog = "Options with one dash and an underscore, such as -si_ksp_view, go to PETSc."
-        super().__init__(description=description, epilog=epilog, allow_abbrev=False)
+        # A driver's own flag replaces one of ours, which may be newer than the driver.
+        super().__init__(description=description, epilog=epilog, allow_abbrev=False, conflict_handler="resolve")
         add = self.add_argument_group("output").add_argument
         add("--output", metavar="DIR", help="folder for the results (default: a new one under out/)")
         add("--overwrite", action="store_true", help="replace a run that DIR already holds")
         add("--no-plot", action="store_true", help="draw no pictures")
         if steps:
+            chosen: dict[str, Any] = {"default": argparse.SUPPRESS}
+            which = "the variables of the snapshots, such as w,pressure (default: the state)"
+            add("--variables", dest="chosen_variables", type=names, metavar="NAMES", help=which, **chosen)
+            single = "write snapshots and streams in single precision"
+            add(
+                "--single-precision",
+                dest="chosen_precision",
+                action="store_const",
+                const="single",
+                help=single,
+                **chosen,
+            )
+            more = "more output, such as: --stream low every=10 variables=u,w z=500; or with average=horizontal,time"
+            shown: dict[str, Any] = {"nargs": "+", "metavar": ("NAME", "KEY=VALUE")}
+            add("--stream", dest="chosen_streams", action="append", help=more, **shown, **chosen)
             add = self.add_argument_group("batch jobs").add_argument
             every = "model time between checkpoints (default: only at the end, or when stopped)"
             add("--checkpoint-every", type=positive, metavar="SECONDS", help=every)
@@ -86,6 +137,13 @@ class Parser(argparse.ArgumentParser):
         flags.report = {"output": flags.output, "overwrite": flags.overwrite, "plot": not flags.no_plot}
         batch = {name: getattr(flags, name) for name in ("checkpoint_every", "resume", "walltime") if name in flags}
         flags.simulation = flags.report | batch
+        for name in "variables", "precision":
+            if f"chosen_{name}" in flags:
+                flags.simulation[name] = getattr(flags, f"chosen_{name}")
+        for name, *settings in getattr(flags, "chosen_streams", []):
+            if "=" in name or name in flags.simulation.setdefault("streams", {}):
+                self.error(f"each --stream begins with a name of its own, not '{name}'")
+            flags.simulation["streams"][name] = stream(settings)
         return flags
 
     def error(self, message: str) -> NoReturn:
@@ -98,9 +156,9 @@ class Parser(argparse.ArgumentParser):
 
 def _round_step(dt: float) -> float:
     """The largest step up to `dt` of those that divide round numbers of seconds."""
-    exponent = math.floor(math.log10(dt) + 1e-9)
+    exponent = math.floor(math.log10(dt * (1 + ROUNDING / 2)))
     steps = (float(f"{digits}e{exponent}") for digits in (1, 1.25, 2, 2.5, 4, 5))
-    return max(step for step in steps if step <= dt * (1 + 1e-8))
+    return max(step for step in steps if step <= dt * (1 + ROUNDING))
 
 
 class CaseParser(Parser):
@@ -127,11 +185,13 @@ class CaseParser(Parser):
         euler: bool = True,
     ) -> None:
         super().__init__(description)
-        self._width = width
-        self._height = height
-        self._dx = dx
+        self._width = require_positive("width", width)
+        self._height = require_positive("height", height)
+        self._dx = dx = require_positive("dx", dx)
+        dz = require_positive("dz", dz) if dz else None
         self._dz = dz or dx
-        self._dt = dt
+        self._dt = dt = require_duration("dt", dt)
+        tmax, output_every = unwrapped(tmax), unwrapped(output_every)
         add = self.add_argument
         size = f"width of a cell, which is {dz / dx:g} times as high" if dz else "width and height of a cell"
         add("--dx", type=positive, metavar="METRES", help=f"{size} (default: {dx:g} m)")
@@ -141,6 +201,7 @@ class CaseParser(Parser):
         if three_dimensional:
             add("--ny", type=count, help="number of columns along y, each as deep as it is wide (default: a slice)")
             add("--mesh", metavar="FILE", help="a Gmsh mesh for the ground plan; --dx or --nz then sets the layers")
+            add("--split-triangles", action="store_true", help="split the triangles of --mesh into quadrilaterals")
         add("--dt", type=positive, metavar="SECONDS", help=f"time step (default: {dt:g} s per {dx:g} m of cell size)")
         follows = "follow the flow at this Courant number, in steps of up to --dt, then by default 10 times as long"
         add("--cfl", type=positive, metavar="C", help=follows)
@@ -169,9 +230,9 @@ class CaseParser(Parser):
         layers = min(self._height * self._dx / self._dz / dx, 1e18)
         nx = max(round(columns), 1)
         nz = max(round(layers), 1)
-        if not (math.isclose(columns, nx) and math.isclose(layers, nz)):
+        if not (math.isclose(columns, nx, rel_tol=ROUNDING) and math.isclose(layers, nz, rel_tol=ROUNDING)):
             self.error(
-                f"--dx {dx:g} does not divide the domain of {self._width:g} m by {self._height:g} m. "
+                f"--dx {dx:.9g} does not divide the domain of {self._width:.9g} m by {self._height:.9g} m. "
                 f"Choose a size that does, or give --nx {nx} --nz {nz}"
             )
         return nx, nz
@@ -179,12 +240,12 @@ class CaseParser(Parser):
     def _step(self, flags: argparse.Namespace, dx: float, nz: int) -> float:
         """--dt, or else the case's own step, scaled to cells that are `dx` wide in `nz` layers."""
         refinement = min(dx / self._dx, self._height / nz / self._dz)
-        usual = self._dt if math.isclose(refinement, 1) else _round_step(self._dt * refinement)
+        usual = self._dt if math.isclose(refinement, 1, rel_tol=ROUNDING) else _round_step(self._dt * refinement)
         return flags.dt or (10 * usual if flags.cfl else usual)
 
     def _read_mesh(self, flags: argparse.Namespace, nz: int, **options: Any) -> Mesh:
         """The default step is known only now, from the file's narrowest cell."""
-        mesh = gmsh_mesh(flags.mesh, self._height, nz, **options)
+        mesh = gmsh_mesh(flags.mesh, self._height, nz, **{"split_triangles": flags.split_triangles} | options)
         widths = mesh.geometry.area[:, None] / np.linalg.norm(mesh.geometry.normals, axis=2)
         flags.simulation["dt"] = self._step(flags, mesh.comm.allreduce(float(widths.min()), MPI.MIN), nz)
         return mesh
@@ -195,6 +256,8 @@ class CaseParser(Parser):
         flags.mesh = getattr(flags, "mesh", None)
         if flags.mesh is not None and (flags.nx or flags.ny):
             self.error("--mesh gives the columns, so leave out --nx and --ny")
+        if flags.mesh is None and getattr(flags, "split_triangles", False):
+            self.error("--split-triangles needs --mesh")
         nx, nz = self._cells(flags)
         width, height = self._width, self._height
         if flags.mesh is not None:

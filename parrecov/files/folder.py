@@ -12,26 +12,28 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from ..runtime.console import warn
+from ..runtime.ensembles import FIX
 from ..runtime.errors import InputError, RunError, on_first_rank
-from ..version import CHECKPOINTS, FORMAT_VERSION, MESH_FILE, SNAPSHOTS
+from ..version import CHECKPOINTS, FORMAT_VERSION, MESH_FILE, SNAPSHOTS, STREAMS
 
 MANIFEST = "manifest.txt"
-DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+_DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _SIGNATURE = "# parrecov format "
 _HEADER = f"{_SIGNATURE}{FORMAT_VERSION}: the files that parrecov wrote here, which --overwrite removes\n"
-_RUN_FILES = ("summary.json", "timeseries.csv", "snapshots.xdmf", MESH_FILE, SNAPSHOTS, CHECKPOINTS)
+_RUN_FILES = ("summary.json", "timeseries.csv", "snapshots.xdmf", MESH_FILE, SNAPSHOTS, STREAMS, CHECKPOINTS)
 _LOCK_WAIT = 3.0  # s; the ranks of a killed job take a moment to go
 
 
 @contextlib.contextmanager
-def writing(path: Path, kind: type[Exception] = OSError) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     """Turn a failure of the file system into a RunError that names the file."""
     try:
         yield
-    except kind as error:
-        full = getattr(error, "errno", None) in DISK_FULL
+    except OSError as error:
+        full = error.errno in _DISK_FULL
         fix = "Free some space on that disk." if full else "Check that folder."
-        raise RunError(f"cannot write '{path}': {getattr(error, 'strerror', None) or error}. {fix}") from None
+        raise RunError(f"cannot write '{path}': {error.strerror or error}. {fix}") from None
 
 
 def flush_to_disk(path: Path) -> None:
@@ -56,6 +58,8 @@ class RunFolder:
             raise InputError("--resume continues a run, and --overwrite removes it. Give only one of them.")
         if path == "":
             raise InputError("the output folder's name is empty. Name a folder, or leave --output out.")
+        if comm.allreduce(str(path) != comm.bcast(str(path))) and comm.rank == 0:
+            warn(f"the ranks name different folders, but share one run, which goes to '{path}'. {FIX}")
         self.comm = comm
         self._manifest: IO[str] | None = None
         self._listed: set[str] = set()
@@ -117,7 +121,7 @@ class RunFolder:
                     ) from None
                 time.sleep(0.1)
             except (AttributeError, OSError):
-                print(f"warning: '{self.path}' is on a file system without locks. Run one job in it at a time.")
+                warn(f"'{self.path}' is on a file system without locks. Run one job in it at a time.")
                 return
 
     def _read_manifest(self) -> None:
@@ -173,7 +177,7 @@ class RunFolder:
             if final.exists():
                 raise RunError(self._in_the_way(name))
             self._list(name)
-        final.parent.mkdir(exist_ok=True)
+        final.parent.mkdir(parents=True, exist_ok=True)
         return self.draft_path(name)
 
     def draft_path(self, name: str) -> Path:

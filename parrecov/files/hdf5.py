@@ -1,40 +1,24 @@
 """HDF5 files that all ranks write together, and whose content does not depend on the partition.
 
 Rank 0 lays the file out with h5py, leaving a gap for each distributed array. All ranks then fill the
-gaps with collective MPI-IO. That needs no parallel HDF5, and a full disk shows itself on one rank,
-before any collective write has begun.
+gaps, as `stripes.py` describes. That needs no parallel HDF5.
 """
 
 import contextlib
 import io
+import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ..mesh.plex import Points, block_forest, block_starts, send_rows
-from ..runtime.errors import RunError, on_first_rank, together
-from ..runtime.startup import MPI
-from .folder import DISK_FULL, RunFolder, writing
-
-
-@dataclass(frozen=True)
-class Distributed:
-    """A dataset of float64 or int64 with one row for each base point, in the order of their global numbers."""
-
-    name: str
-    points: Points
-    rows: np.ndarray  # (local points, ...); only the owned ones are read
-    shape: tuple[int, ...]  # in the file
-    points_last: bool = False  # whether the file holds the points after the rows' next axis
-
-    @property
-    def owned_rows(self) -> np.ndarray:
-        return self.rows[self.points.owned]
+from ..runtime.errors import on_first_rank, together
+from ..spaces.layout import Distributed
+from .folder import RunFolder, writing
+from .stripes import Share, write_shares
 
 
 def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
@@ -46,7 +30,7 @@ def set_attributes(target: Any, attributes: dict[str, Any]) -> None:
         target.attrs[name] = value
 
 
-def _reserve(file: Any, dataset: Distributed) -> int:
+def _reserve(file: Any, name: str, dataset: Distributed) -> int:
     """Make a dataset without writing it, and return its offset in the file."""
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_attr_creation_order(h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED)  # as netCDF wants
@@ -54,7 +38,7 @@ def _reserve(file: Any, dataset: Distributed) -> int:
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     space = h5py.h5s.create_simple(dataset.shape)
     kind = h5py.h5t.py_create(dataset.rows.dtype)
-    return h5py.h5d.create(file.id, dataset.name.encode(), kind, space, layout).get_offset()
+    return h5py.h5d.create(file.id, name.encode(), kind, space, layout).get_offset()
 
 
 class _Sketch(io.RawIOBase):
@@ -90,19 +74,15 @@ class _Sketch(io.RawIOBase):
         return size
 
 
-def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> list[int]:
+def _lay_out(draft: Path, datasets: Mapping[str, Distributed], describe: Callable[[Any], None]) -> list[int]:
     """Write all of `draft` but the values of `datasets`, and return the offset in bytes of each gap. For rank 0."""
     sketch = _Sketch()
     # The format of HDF5 1.8 is the oldest that checksums its metadata.
-    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True) as file:
-        offsets = [_reserve(file, dataset) for dataset in datasets]
+    with h5py.File(sketch, "w", libver=("v108", "v108"), track_order=True, alignment_interval=8) as file:
+        offsets = [_reserve(file, name, dataset) for name, dataset in datasets.items()]
         describe(file)
     with draft.open("wb") as stream:
-        try:
-            os.posix_fallocate(stream.fileno(), 0, sketch.size)
-        except (AttributeError, OSError) as error:  # Not every system can claim space in advance.
-            if getattr(error, "errno", None) in DISK_FULL:
-                raise
+        # No space is claimed for the gaps: where a file system cannot do that, glibc would write to all their pages.
         for offset, piece in sketch.pieces:
             stream.seek(offset)
             stream.write(piece)
@@ -110,74 +90,17 @@ def _lay_out(draft: Path, datasets: Sequence[Distributed], describe: Callable[[A
     return offsets
 
 
-@contextlib.contextmanager
-def _inside(folder: Path) -> Iterator[None]:
-    """Make `folder` the working directory for a `with` block."""
-    before = os.open(".", os.O_RDONLY)
-    try:
-        os.chdir(folder)
-        yield
-    finally:
-        os.fchdir(before)
-        os.close(before)
+def _share(offset: int, dataset: Distributed) -> Share:
+    """This rank's values of a dataset that lies at `offset` bytes."""
+    places, values = dataset.owned_values()
+    first, misalignment = divmod(offset, values.itemsize)
+    assert not misalignment
+    return Share(first, first + math.prod(dataset.shape), first + places, values.view(f"i{values.itemsize}"))
 
 
-def _blocks(comm: Any, points: Points) -> tuple[Any, int, int]:
-    """Even blocks of global numbers: the PetscSF from the owned points, and this rank's start and length."""
-    starts = block_starts(points.total, comm.size)
-    first, last = starts[comm.rank : comm.rank + 2].tolist()
-    return block_forest(comm, points.numbers[points.owned], starts), first, last - first
-
-
-def read_rows(comm: Any, path: Path, name: str, points: Points, out: np.ndarray) -> bool:
-    """Read the dataset `name` into `out`, a row for each owned point. False if any rank cannot. Collective."""
-    forest, first, count = _blocks(comm, points)
-    block = np.zeros((count, *out.shape[1:]))
-    failed = False
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            block[:] = file[name][first : first + count]
-    except Exception:  # h5py reports damage as almost any exception.
-        failed = True
-    send_rows(forest, block, out)
-    forest.destroy()
-    return not comm.allreduce(failed)
-
-
-def _succeeds(call: Callable[..., Any], *arguments: Any) -> bool:
-    """Make a collective MPI-IO call. A rank on which one fails must still make the next."""
-    try:
-        call(*arguments)
-    except MPI.Exception:
-        return False
-    return True
-
-
-def _write_rows(comm: Any, file: Any, offset: int, dataset: Distributed) -> bool:
-    """Move the rows into blocks, and write one on each rank. Returns whether this rank's arrived. Collective."""
-    points = dataset.points
-    forest, first, count = _blocks(comm, points)
-    block = np.empty((count, int(np.prod(dataset.rows.shape[1:]))))  # Integers travel as the same eight bytes.
-    send_rows(forest, dataset.owned_rows, block, to_roots=True)
-    forest.destroy()
-    outer = dataset.rows.shape[1] if dataset.points_last else 1
-    inner = block.shape[1] // outer
-    block = np.ascontiguousarray(block.reshape(count, outer, inner).swapaxes(0, 1))
-    if count:
-        whole, own, corner = [outer, points.total, inner], [outer, count, inner], [0, first, 0]
-        piece = MPI.DOUBLE.Create_subarray(whole, own, corner).Commit()
-    else:  # MPI has no empty subarrays.
-        piece = MPI.DOUBLE.Dup().Commit()
-    file.Set_view(offset, MPI.DOUBLE, piece)
-    piece.Free()
-    # Some MPI libraries only log a failed write, so read it back.
-    echo = np.zeros_like(block)
-    was_written = _succeeds(file.Write_at_all, 0, block)
-    was_read = _succeeds(file.Read_at_all, 0, echo)
-    return was_written and was_read and np.array_equal(block.view(np.uint64), echo.view(np.uint64))
-
-
-def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], describe: Callable[[Any], None]) -> None:
+def write_file(
+    folder: RunFolder, name: str, datasets: Mapping[str, Distributed], describe: Callable[[Any], None]
+) -> None:
     """Write the file `name`, which appears only when complete. Collective.
 
     On rank 0, `describe` gets the open h5py file, to add attributes and small datasets.
@@ -192,18 +115,8 @@ def write_file(folder: RunFolder, name: str, datasets: Sequence[Distributed], de
 
     try:
         offsets = on_first_rank(comm, begin)
-        # MPI libraries misread long paths and those with colons, so they get the bare name.
-        with contextlib.ExitStack() as stack:
-            with together(comm), writing(final):
-                stack.enter_context(_inside(draft.parent))
-            with writing(final, MPI.Exception):
-                file = MPI.File.Open(comm, draft.name, MPI.MODE_RDWR)
-            results = [
-                _write_rows(comm, file, offset, dataset) for offset, dataset in zip(offsets, datasets, strict=True)
-            ]
-            results += [_succeeds(file.Sync), _succeeds(file.Close)]
-        if comm.allreduce(not all(results)):
-            raise RunError(f"cannot write '{final}': the data did not reach the file. Free some space on that disk.")
+        with together(comm), writing(final):
+            write_shares(comm, draft, map(_share, offsets, datasets.values()))
         with together(comm), writing(final):
             if comm.rank == 0:
                 folder.publish(name)

@@ -11,12 +11,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-HAS_AVX512 = bool(binding.get_host_cpu_features().get("avx512f"))
+# Ranks on different processors differ in these, so no message's length and no sum's order may depend on them.
+HAS_AVX512 = "+avx512f" in (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 WIDTH = 8 if HAS_AVX512 else 4  # in double precision, and twice that in single
 INDEX, WORD = ir.IntType(64), ir.IntType(32)
 
@@ -54,7 +55,7 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any)
 
 
 def scratch(like: Any = None) -> Any:
-    """Room on the stack for eight Lanes, in double precision or in that of the array `like`."""
+    """Room on the stack for nine Lanes, in double precision or in that of the array `like`."""
     raise TypeError("only a kernel can call this")
 
 
@@ -63,7 +64,7 @@ type_callable(scratch)(lambda context: lambda like=None: types.CPointer(Lanes(li
 
 @lower_builtin(scratch, types.VarArg(types.Any))
 def _allocate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return cgutils.alloca_once(builder, signature.return_type.dtype.vector(), size=8)
+    return cgutils.alloca_once(builder, signature.return_type.dtype.vector(), size=9)
 
 
 @intrinsic

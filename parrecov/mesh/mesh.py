@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..runtime.ensembles import require_same_on_all
 from ..runtime.ranges import ranges
 from ..runtime.startup import PETSc
 from .connectivity import connect
@@ -30,6 +31,11 @@ class Axis(NamedTuple):
         return self.cells + 1 if self.walls else self.cells
 
 
+def periods_of(grid: tuple[Axis, ...]) -> dict[str, float]:
+    """The length of each periodic direction, by its coordinate's name."""
+    return {name: axis.length for name, axis in zip("xy", grid, strict=False) if not axis.walls}
+
+
 class Mesh:
     """Columns of cells, shared between ranks; a column is never split. Made by a builder.
 
@@ -38,6 +44,7 @@ class Mesh:
     With no `levels` it is a surface, held as one layer of 1 m so that the same kernels serve.
     `levels`, and `heights` between them, are where the ground is at 0; `positions` follows the terrain.
     A slice or a box has a `grid`. Its cells are numbered with x fastest, and its facets axis by axis.
+    It `is_regular`, and so is any other mesh of equal rectangles whose builder says so.
     """
 
     def __init__(
@@ -47,11 +54,14 @@ class Mesh:
         levels: np.ndarray | None,
         parameters: dict[str, Any],
         grid: tuple[Axis, ...] = (),
+        is_regular: bool = False,
     ) -> None:
         PETSc.garbage_cleanup(comm)  # Frees what earlier meshes left, on all ranks at once.
+        require_same_on_all(comm, parameters, "the mesh's")
         self.comm = comm
         self.parameters = parameters
         self.grid = grid
+        self.is_regular = bool(grid) or is_regular
         self.radius: float = parameters.get("radius", math.inf)
         self.extruded = levels is not None
         if levels is None:
@@ -161,6 +171,8 @@ class Mesh:
         shown = dict(self.parameters)
         if "levels" in shown:
             shown["levels"] = "stretched"
+        if shown["mesh"] == "Gmsh":  # Gmsh can leave periodicity out of a file, so users must see what it had.
+            shown.setdefault("periodic", False)
         details = ", ".join(f"{name}={value}" for name, value in shown.items() if name != "mesh")
         return f"{self.parameters['mesh']} mesh of {self.cell_count:,} cells ({details})"
 

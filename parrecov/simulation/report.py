@@ -8,10 +8,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..files.folder import RunFolder
 from ..pictures.sections import Section, nearest_snapshot, read_section
 from ..runtime.console import say
 from ..runtime.errors import InputError, RunError, on_first_rank
+from ..runtime.rounding import unwrapped
 from ..runtime.startup import MPI
 from ..runtime.timers import timers
 from ..version import FORMAT_VERSION
@@ -27,7 +30,7 @@ def script_name() -> str:
 
 def _plain(value: Any) -> Any:
     """What JSON can hold of a user's `value`."""
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+    return np.asanyarray(value).tolist() if hasattr(value, "__array__") else str(value)
 
 
 class Report:
@@ -54,9 +57,12 @@ class Report:
         self._output = output
         self._overwrite = overwrite
         self._has_begun = False
+        self.folder: RunFolder  # once it is claimed
 
     def claim(self, *, resume: bool = False) -> RunFolder:
-        """Take the folder. With `resume`, nothing in it changes until `begin`."""
+        """Take the folder. With `resume`, nothing in it changes until `begin`, and a folder once used is kept."""
+        if resume and self._has_begun:
+            self._output, self._overwrite = self.folder.path, False
         name = Path(self.case).name
         self.folder = RunFolder(self.comm, self._output, name, overwrite=self._overwrite, resume=resume)
         return self.folder
@@ -110,7 +116,7 @@ class Report:
 
         def read() -> Section:
             try:
-                return read_section(nearest_snapshot(self.folder.path, time), name)
+                return read_section(nearest_snapshot(self.folder.path, unwrapped(time)), name)
             except (OSError, KeyError, ValueError) as error:
                 raise InputError(f"no snapshot in '{self.folder.path}' gives '{name}': {error}") from None
 
