@@ -7,6 +7,7 @@ dependencies:
   - pip
   - openmpi
   - petsc=*=real*
+  - h5netcdf
   - h5py>=3.7
   - matplotlib-base>=3.6
   - mpi4py>=3.1
@@ -16,3 +17,4 @@ dependencies:
   - pillow
   - scipy>=1.10
   - threadpoolctl>=3
+  - xarray>=2023.1

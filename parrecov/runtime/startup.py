@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, NoReturn
 import threadpoolctl
 
 from .launcher import launched_ranks, launcher_rank, loaded_mpi_libraries
+from .petsc_build import petsc_fault
 
 STARTED = time.monotonic()
-_OLDEST_PETSC = 3, 18
 _REBUILD = "petsc4py, mpi4py and mpiexec must all come from one MPI. Run 'parrecov doctor' to see what to change."
 
 
@@ -51,26 +51,6 @@ def _refuse(message: str) -> NoReturn:
     else:
         time.sleep(3)  # The launcher ends every rank once one fails: let the first speak.
     os._exit(2)
-
-
-def petsc_fault(petsc: Any) -> str:
-    """Why parrecov cannot use petsc4py's module `petsc`, which need not be started, and the fix; or ""."""
-    version = tuple(petsc.Sys.getVersion())
-    bits = 8 * petsc.RealType().itemsize
-    faults = []
-    if version < _OLDEST_PETSC:
-        faults.append("is too old")
-    if petsc.ScalarType is not petsc.RealType:
-        faults.append("is built for complex numbers")
-    if bits != 64:
-        faults.append(f"is built in { {16: 'half', 32: 'single'}.get(bits, 'quadruple') } precision")
-    if not faults:
-        return ""
-    return (
-        f"PETSc {'.'.join(map(str, version))} {' and '.join(faults)} ({petsc.__file__}). parrecov needs PETSc "
-        f"{'.'.join(map(str, _OLDEST_PETSC))} or newer, with real numbers in double precision. Load or install such a "
-        "build, or point PETSC_DIR and PETSC_ARCH to one. On conda-forge it is 'petsc=*=*real*'."
-    )
 
 
 def _require_suitable(petsc: Any, world: Any) -> None:
@@ -124,7 +104,7 @@ def _start() -> tuple[Any, Any]:
     if petsc.Sys.isInitialized():  # The script imported PETSc before us.
         petsc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in options))
     else:
-        petsc4py.init([sys.argv[0], *options])
+        petsc4py.init([sys.argv[0].lstrip("-"), *options])  # A recent PETSc takes the name "-c" for an option.
     if threading.current_thread() is threading.main_thread():
         for number, handler in handlers.items():  # PETSc would report these as crashes.
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -30,4 +30,5 @@ def test_a_library_that_is_too_old_is_named(launch, tmp_path):
 
 
 def test_all_is_well_here(launch):
-    assert re.search(r"ok +PETSc +.*ok +halo exchange", launch("-m", "parrecov", "doctor").succeed().output, re.DOTALL)
+    output = launch("-m", "parrecov", "doctor").succeed().output
+    assert re.search(r"ok +PETSc +.*ok +halo exchange +right on 2 ranks\nAll is well", output, re.DOTALL)

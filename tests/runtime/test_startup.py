@@ -5,7 +5,8 @@ import types
 import numpy as np
 import pytest
 
-from parrecov.runtime.startup import MPI, PETSc, petsc_fault
+from parrecov.runtime.petsc_build import petsc_fault
+from parrecov.runtime.startup import MPI, PETSc
 
 
 @pytest.mark.parametrize(
