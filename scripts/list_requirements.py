@@ -1,6 +1,6 @@
 """For setup.sh: print what pip is to install for a run, and for the extras of pyproject.toml named as arguments."""
 
-import importlib.util
+import importlib
 import sys
 from pathlib import Path
 
@@ -10,9 +10,13 @@ from packaging.requirements import Requirement
 
 def is_provided(requirement: Requirement) -> bool:
     """Debian's h5py and petsc4py have no metadata under those names, so pip would replace them."""
-    if requirement.name not in ("h5py", "mpi4py", "petsc4py") or not importlib.util.find_spec(requirement.name):
+    if requirement.name not in ("h5py", "mpi4py", "petsc4py"):
         return False
-    return requirement.specifier.contains(importlib.import_module(requirement.name).__version__, prereleases=True)
+    try:
+        version = importlib.import_module(requirement.name).__version__
+    except (ImportError, ValueError):  # A ValueError comes from a numpy that it was not built for.
+        return False
+    return requirement.specifier.contains(version, prereleases=True)
 
 
 project = tomli.loads(Path("pyproject.toml").read_text())["project"]

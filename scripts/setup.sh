@@ -85,7 +85,7 @@ debian_petsc_dir() {
 }
 
 route_existing() {
-    local reason
+    local reason options=(--clear)
     for python in "${pythons[@]}"; do
         if [[ $python = /usr/bin/python3 && -n $(debian_petsc_dir) ]] && ! check_libraries "$python" >/dev/null; then
             PETSC_DIR=$(debian_petsc_dir)
@@ -93,7 +93,9 @@ route_existing() {
         fi
         if reason=$(check_libraries "$python"); then
             say "using the petsc4py of $python"
-            build_on_python --clear --system-site-packages
+            # Beneath a virtual environment lie the system's packages, which were built for another numpy.
+            "$python" -c 'import sys; sys.exit(sys.prefix == sys.base_prefix)' || options+=(--system-site-packages)
+            build_on_python "${options[@]}"
             return
         fi
         say "not using $python: $reason."

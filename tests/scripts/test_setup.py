@@ -135,6 +135,16 @@ def test_a_finished_venv_is_not_replaced_unasked(checkout):
     assert code != 0 and re.search("complex.*remove it", output) and (checkout.folder / ".venv/bin/python").exists()
 
 
+@slow
+@pytest.mark.parametrize("is_virtual", [False, True])
+def test_the_systems_packages_stay_hidden_beneath_a_virtual_environment(checkout, is_virtual):
+    write_petsc4py(checkout.folder / "site")
+    real = f'PYTHONPATH={checkout.folder}/site exec {sys.executable} "$@"'
+    checkout.stand_in("python", f"case $2 in venv) exit 1 ;; *base_prefix*) exit {int(not is_virtual)} ;; esac; {real}")
+    checkout.set_up(ROUTE="existing")
+    assert ("--system-site-packages" in re.search("-m venv.*", checkout.calls)[0]) != is_virtual
+
+
 def test_environment_yml_has_what_a_run_needs_and_no_extra():
     project, environment = ((ROOT / name).read_text() for name in ("pyproject.toml", "environment.yml"))
     needs = re.findall(r'"(.+)"', re.search(r"^dependencies = \[(.*?)\]", project, re.DOTALL | re.MULTILINE)[1])
