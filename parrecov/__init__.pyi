@@ -2,6 +2,7 @@
 from .air.background import Isentropic as Isentropic
 from .air.background import Saturated as Saturated
 from .air.background import Stratified as Stratified
+from .air.background import WeismanKlemp as WeismanKlemp
 from .air.sounding import Sounding as Sounding
 from .commands.flags import CaseParser as CaseParser
 from .commands.flags import Parser as Parser
@@ -13,7 +14,11 @@ from .mesh.spheres import sphere_mesh as sphere_mesh
 from .mesh.unstructured import gmsh_mesh as gmsh_mesh
 from .models.euler import CompressibleEuler as CompressibleEuler
 from .models.suite import TransportSuite as TransportSuite
+from .physics.diffusion import Diffusion as Diffusion
+from .physics.ground import Ground as Ground
 from .physics.process import Process as Process
+from .physics.rain import WarmRain as WarmRain
+from .physics.smagorinsky import Smagorinsky as Smagorinsky
 from .runtime.errors import InputError as InputError
 from .runtime.errors import RunError as RunError
 from .runtime.noise import Noise as Noise

@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.errors import InputError, require_not_negative, require_positive
 from ..runtime.rounding import ROUNDING, apart, unwrapped
 from . import moist_air
-from .thermodynamics import GRAVITY
+from .thermodynamics import C_P, GRAVITY
 
 
 class Air(NamedTuple):
@@ -96,3 +96,26 @@ class Saturated:
             return moist_air.theta_e(temperature, pressure, vapour, water - vapour) - self.theta_e
 
         return air_in_equilibrium(moist_air.solve_temperature(excess, exner.shape), exner, water)
+
+
+@dataclass(frozen=True)
+class WeismanKlemp:
+    """The air of Weisman and Klemp (1982), in which storms grow. Its vapour is at most `most_vapour`, in kg/kg."""
+
+    most_vapour: float = 0.014
+    surface_pressure = 1e5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "most_vapour", require_not_negative("most_vapour", self.most_vapour))
+        if self.most_vapour > 0.1:
+            raise InputError(f"most_vapour must be at most 0.1, not {self.most_vapour:g}. Give it in kg/kg.")
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        """θ in K. The tropopause is at 12 km, and the stratosphere is isothermal."""
+        aloft = 343 * np.exp(GRAVITY * (z - 12e3) / (C_P * 213))
+        return np.where(z < 12e3, 300 + 43 * (np.maximum(z, 0) / 12e3) ** 1.25, aloft)
+
+    def air(self, z: np.ndarray, exner: np.ndarray) -> Air:
+        humidity, temperature = 1 - 0.75 * np.clip(z / 12e3, 0, 1) ** 1.25, self(z) * exner
+        saturated = moist_air.vapour_share(temperature, moist_air.pressure_of(exner), 1.0)
+        return air_in_equilibrium(temperature, exner, np.minimum(humidity * saturated, self.most_vapour))

@@ -1,4 +1,4 @@
-"""Air with vapour and cloud water, after Bryan and Fritsch (2002) and Bendall et al. (2020).
+"""Air with vapour and liquid water, after Bryan and Fritsch (2002) and Bendall et al. (2020).
 
 ρ is the density of the dry air, and θ is θ_vd = (T/Π)(1 + r_v/ε), so the equation of state is the dry one.
 Mixing ratios are in kg/kg, temperatures in K, and pressures in Pa.
@@ -46,9 +46,9 @@ def vapour_share(temperature: Any, pressure: Any, water: Any) -> Any:
 
 
 @part
-def theta_e(temperature: Any, pressure: Any, vapour: Any, cloud: Any) -> Any:
+def theta_e(temperature: Any, pressure: Any, vapour: Any, liquid: Any) -> Any:
     """The wet equivalent potential temperature."""
-    capacity, dry_pressure = C_P + C_PL * (vapour + cloud), pressure / (1 + vapour / EPSILON)
+    capacity, dry_pressure = C_P + C_PL * (vapour + liquid), pressure / (1 + vapour / EPSILON)
     humidity = larger(1e-100, dry_pressure * vapour / (EPSILON * saturation_pressure(temperature)))
     entropy = vapour * (latent_heat(temperature) / temperature - R_V * log(humidity))
     return temperature * exp((entropy - R_D * log(dry_pressure / P_0)) / capacity)
@@ -63,35 +63,35 @@ def solve_temperature(excess: Callable[[np.ndarray], np.ndarray], shape: tuple[i
 
 
 @part
-def expansion_coefficient(vapour: Any, cloud: Any) -> Any:
+def expansion_coefficient(vapour: Any, liquid: Any) -> Any:
     """A in Dθ/Dt = -A θ ∇·v. The water's heat capacity makes it differ from zero."""
-    water_capacity, gas = vapour * C_VV + cloud * C_PL, vapour * R_V
+    water_capacity, gas = vapour * C_VV + liquid * C_PL, vapour * R_V
     return (gas * C_V - R_D * water_capacity) / (C_P * (C_V + water_capacity))
 
 
 @part
-def isobaric_heating(theta: Any, exner: Any, pressure: Any, vapour: Any, cloud: Any) -> Any:
+def isobaric_heating(theta: Any, exner: Any, pressure: Any, vapour: Any, cloud: Any, rain: Any) -> Any:
     """What `condensation` adds to θ, to first order, if the air expands so as to keep its pressure.
 
     That expansion's own change of θ, by A, is left out.
     """
-    gas, capacity = R_D + R_V * vapour, C_P + C_PV * vapour + C_PL * cloud
+    gas, capacity = R_D + R_V * vapour, C_P + C_PV * vapour + C_PL * (cloud + rain)
     temperature = theta * exner * R_D / gas
     warming, beyond = latent_heat(temperature) / capacity, temperature - _TETENS_OFFSET
     saturated = saturation_pressure(temperature) * gas / (R_V * pressure)
     slope = _TETENS_RATE * (T_0 - _TETENS_OFFSET) / (beyond * beyond)
     amount = (vapour - saturated) / larger(1 + saturated * (slope * warming - R_V / gas), 1.0)
     amount = larger(-cloud, smaller(vapour, amount))
-    return theta * amount * (warming / temperature - R_V / gas) * (1 + expansion_coefficient(vapour, cloud))
+    return theta * amount * (warming / temperature - R_V / gas) * (1 + expansion_coefficient(vapour, cloud + rain))
 
 
 @part
-def condensation(theta: Any, exner: Any, vapour: Any, cloud: Any) -> tuple[Any, Any]:
+def condensation(theta: Any, exner: Any, vapour: Any, cloud: Any, rain: Any) -> tuple[Any, Any]:
     """The new θ, and the vapour that condenses, when air reaches saturation or loses all its cloud.
 
-    Density and energy stay fixed.
+    Density and energy stay fixed. The `rain` only holds heat.
     """
-    gas, capacity = R_D + R_V * vapour, C_V + C_VV * vapour + C_PL * cloud
+    gas, capacity = R_D + R_V * vapour, C_V + C_VV * vapour + C_PL * (cloud + rain)
     before = theta * exner * R_D / gas
     release, vapour_volume = latent_heat(before) - R_V * before, gas * before / (R_V * pressure_of(exner))
     amount, temperature = 0 * theta, before

@@ -25,6 +25,7 @@ class MoistAir(NamedTuple):
     theta: np.ndarray
     vapour: np.ndarray
     cloud: np.ndarray
+    rain: np.ndarray  # with no rain, one row of zeros
 
 
 class WaterMeasures(NamedTuple):
@@ -39,33 +40,39 @@ def _survey(
     """θ_e goes to `out`. What the formula for dry air leaves out is added to each level's `energy`."""
     for cell in range(len(out)):
         for k in layers(out.shape[-1]):
-            vapour, cloud = air.vapour[cell, k], air.cloud[cell, k]
+            vapour, liquid = air.vapour[cell, k], air.cloud[cell, k] + air.rain[cell, k]
             temperature = air.theta[cell, k] * exner[cell, k] / (1 + vapour * (1 / EPSILON))
-            out[cell, k] = theta_e(temperature, pressure_of(exner[cell, k]), vapour, cloud)
-            specific = (vapour + cloud) * (C_PL * temperature + GRAVITY * heights[cell, k])
+            out[cell, k] = theta_e(temperature, pressure_of(exner[cell, k]), vapour, liquid)
+            specific = (vapour + liquid) * (C_PL * temperature + GRAVITY * heights[cell, k])
             specific += vapour * (latent_heat(temperature) - (R_V + C_V / EPSILON) * temperature)
             energy[k] += 0.5 * (masses[cell, k - 1] + masses[cell, k]) * specific
 
 
 class Water:
-    """The `vapour` and `cloud` in air of dry density `rho` and θ_vd `theta`, which is at rest when this is made.
+    """The `vapour`, `cloud` and any `rain` in air of dry density `rho` and θ_vd `theta`, which is now at rest.
 
     `air` views their owned values. `anticipated_heating`, in K and of the same shape, is the latent heating that
     the dynamics has added to θ in this step, ahead of the condensation itself.
     """
 
-    def __init__(self, rho: Field, theta: Field, vapour: Field, cloud: Field) -> None:
+    def __init__(self, rho: Field, theta: Field, vapour: Field, cloud: Field, rain: Field | None = None) -> None:
         self.vapour, self.cloud, self._theta = vapour, cloud, theta
+        self.species = {"vapour": vapour, "cloud": cloud} | ({"rain": rain} if rain else {})
         self._mesh = mesh = rho.mesh
         self._rho, self._cell_exner = rho.owned_columns, np.zeros_like(rho.owned_columns)
-        self.air = MoistAir(theta.owned_columns, vapour.owned_columns, cloud.owned_columns)
+        raining = rain.owned_columns if rain else np.zeros((1, mesh.layers + 1))
+        self.air = MoistAir(theta.owned_columns, vapour.owned_columns, cloud.owned_columns, raining)
         self.anticipated_heating = np.zeros_like(theta.owned_columns)
         self._heights = mesh.raised(mesh.levels)[mesh.distinct].copy()
         self._theta_e_at_rest, _ = self._survey()
 
-    def exner(self) -> np.ndarray:
-        """Π at θ's owned nodes. It is smoother than ρ, so it is what is interpolated."""
-        find_exner(self._rho, self.air.theta, self._cell_exner)
+    def unheated(self) -> MoistAir:
+        """The air as it is before this step's condensation, with a copy of θ that lacks the anticipated heating."""
+        return self.air._replace(theta=self.air.theta - self.anticipated_heating)
+
+    def exner(self, theta: np.ndarray | None = None) -> np.ndarray:
+        """Π at θ's owned nodes, or with another `theta`. It is smoother than ρ, so it is what is interpolated."""
+        find_exner(self._rho, self.air.theta if theta is None else theta, self._cell_exner)
         return on_levels(self._mesh, self._cell_exner)
 
     def _survey(self) -> tuple[Field, float]:
@@ -93,8 +100,8 @@ class Water:
 
     def require_possible(self) -> None:
         """Refuse initial water that is negative, or far too much. Collective."""
-        found = ranges(self._mesh.comm, {"vapour": self.air.vapour, "cloud": self.air.cloud})
-        for name in "vapour", "cloud":
+        found = ranges(self._mesh.comm, {name: field.owned for name, field in self.species.items()})
+        for name in self.species:
             if (least := found[f"{name}_min"]) < 0:
                 raise InputError(
                     f"the initial {name} falls to {least:g} kg/kg, and moisture cannot be negative. If a "

@@ -13,6 +13,7 @@ from .doctor import examine
 
 _TOOLS = {
     "plot DIR": "Draw the pictures and an animation of a finished or running job, in DIR/plots.",
+    "plot DIR --height METRES": "The same, with horizontal sections at that height.",
     "scaling DIR...": "Print a CSV table of the time per step and parallel efficiency of finished runs.",
     "doctor": "Check the installation, and name the fix for what is wrong.",
 }
@@ -34,12 +35,12 @@ def _headline(text: str) -> str:
 
 def _usage() -> str:
     cases = {name: ast.get_docstring(ast.parse(path.read_bytes())) or name for name, path in _cases().items()}
-    lines = [f"  {name:<16}{_headline(text)}" for name, text in (cases | _TOOLS).items()]
+    lines = [f"  {name:<26}{_headline(text)}" for name, text in (cases | _TOOLS).items()]
     return "\n".join(["usage: [mpiexec -n N] parrecov COMMAND [--help]", "", *lines])
 
 
-def _plot(folder: Path) -> str | None:
-    """Draw what `folder` holds. Returns what is wrong, if anything."""
+def _plot(folder: Path, height: float | None) -> str | None:
+    """Draw what `folder` holds, with any horizontal sections at that `height`. Returns what is wrong, if anything."""
     from ..pictures import plot
     from ..runtime.reading import open_hdf5
 
@@ -60,10 +61,13 @@ def _plot(folder: Path) -> str | None:
             plot.save(figure, pictures / "timeseries.png")
         if snapshots:
             figure = plot.new_figure()
-            plot.draw_snapshot(figure, snapshots[-1])
-            plot.save(figure, pictures / "latest.png")
-            plot.animate(snapshots, pictures / "animation.gif")
+            ending = "" if height is None else f"-{height:g}m"
+            plot.draw_snapshot(figure, snapshots[-1], height)
+            plot.save(figure, pictures / f"latest{ending}.png")
+            plot.animate(snapshots, pictures / f"animation{ending}.gif", height)
     except (OSError, KeyError, ValueError) as error:
+        if "--height" in str(error):
+            return f"{error}."
         return f"cannot draw '{folder}': {error}. Check that its files are whole, and that you may write to it."
     print(f"pictures are in {pictures}")
     return None
@@ -113,7 +117,12 @@ def main() -> int:
     elif name == "doctor" and not arguments:
         return examine()
     elif name == "plot" and len(arguments) == 1:
-        fault = _plot(Path(arguments[0]))
+        fault = _plot(Path(arguments[0]), None)
+    elif name == "plot" and len(arguments) == 3 and arguments[1] == "--height":
+        try:
+            fault = _plot(Path(arguments[0]), float(arguments[2]))
+        except ValueError:
+            fault = f"--height must be a number of metres, not '{arguments[2]}'."
     elif name == "scaling" and arguments:
         fault = _scaling([Path(argument) for argument in arguments])
     else:

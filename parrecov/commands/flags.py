@@ -166,8 +166,10 @@ class CaseParser(Parser):
     """The flags of a case in a slice of `width` × `height` (m). Add your own with `add_argument`.
 
     The other arguments are the defaults: `dx` and `dz` in m, and `dt` (the step that suits them), `tmax` and
-    `output_every` in s. A case that is `three_dimensional` also gets flags for boxes and Gmsh meshes, and one
-    that is not `euler` gets none for the solver. The result of `parse_args` has the dictionaries `model` and
+    `output_every` in s. A case that is `three_dimensional` also gets flags for boxes and Gmsh meshes. So does a
+    `box`, which is square by default. One that is not `euler` gets none for the solver.
+
+    The result of `parse_args` has the dictionaries `model` and
     `simulation`, of arguments for `CompressibleEuler` and `Simulation`, and `make_mesh(levels=, terrain=)`.
     """
 
@@ -184,8 +186,10 @@ class CaseParser(Parser):
         dz: float | None = None,
         three_dimensional: bool = False,
         euler: bool = True,
+        box: bool = False,
     ) -> None:
         super().__init__(description)
+        self._is_box = box
         self._width = require_positive("width", width)
         self._height = require_positive("height", height)
         self._dx = dx = require_positive("dx", dx)
@@ -199,8 +203,9 @@ class CaseParser(Parser):
         add("--nx", type=count, help="number of columns along x; with --nz, in place of --dx")
         add("--nz", type=count, help="number of layers; with --nx, in place of --dx")
         add("--walls", action="store_true", help="rigid side walls (default: periodic)")
-        if three_dimensional:
-            add("--ny", type=count, help="number of columns along y, each as deep as it is wide (default: a slice)")
+        if three_dimensional or box:
+            usual = "as many as along x" if box else "a slice"
+            add("--ny", type=count, help=f"number of columns along y, each as deep as it is wide (default: {usual})")
             add("--mesh", metavar="FILE", help="a Gmsh mesh for the ground plan; --dx or --nz then sets the layers")
             add("--split-triangles", action="store_true", help="split the triangles of --mesh into quadrilaterals")
         add("--dt", type=positive, metavar="SECONDS", help=f"time step (default: {dt:g} s per {dx:g} m of cell size)")
@@ -261,6 +266,8 @@ class CaseParser(Parser):
             self.error("--split-triangles needs --mesh")
         nx, nz = self._cells(flags)
         width, height = self._width, self._height
+        if self._is_box and flags.mesh is None:
+            flags.ny = flags.ny or nx
         if flags.mesh is not None:
             flags.make_mesh = functools.partial(self._read_mesh, flags, nz)
         elif flags.ny:

@@ -1,4 +1,4 @@
-"""What vapour and cloud add to the Euler equations: their weight, their heat capacity, and their latent heat."""
+"""What water adds to the Euler equations: its weight, its heat capacity, and its latent heat."""
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def _add_expansion(
             for side in range(2 * len(mesh.axes)):
                 facet = mesh.facets[cell, side]
                 outflow += mesh.outward[cell, side] * (wind.sides[facet, k - 1] + wind.sides[facet, k])
-            coefficient = expansion_coefficient(air.vapour[cell, k], air.cloud[cell, k])
+            coefficient = expansion_coefficient(air.vapour[cell, k], air.cloud[cell, k] + air.rain[cell, k])
             out[cell, k] -= dt * coefficient * air.theta[cell, k] * 0.5 * outflow / volumes[cell, k]
 
 
@@ -50,10 +50,10 @@ def _anticipate(
     for cell in range(len(exner)):
         for k in layers(exner.shape[-1]):
             theta, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
-            warming = isobaric_heating(theta, exner[cell, k], pressure[cell, k], vapour, cloud)
+            warming = isobaric_heating(theta, exner[cell, k], pressure[cell, k], vapour, cloud, air.rain[cell, k])
             heated[cell, k] = theta + warming
             heating[cell, k] = warming
-            total[cell, k] = vapour + cloud
+            total[cell, k] = vapour + cloud + air.rain[cell, k]
 
 
 class _MoistWaveTerms(WaveTerms):
@@ -72,7 +72,7 @@ class _MoistWaveTerms(WaveTerms):
 
 
 class MoistEuler(DryEuler):
-    """The `Equations` with `water`, whose vapour and cloud are among the `tracers`.
+    """The `Equations` with `water`, whose species are among the `tracers`.
 
     Water condenses only after the step, in a process. But rising cloud must not feel the dry stratification
     meanwhile, so each transport also estimates the latent heating, adds it to θ, and leaves it in
@@ -92,7 +92,7 @@ class MoistEuler(DryEuler):
     ) -> None:
         self._water = water
         super().__init__(state, tracers, background, sponge, settings)
-        tracers.early = [water.vapour, water.cloud]
+        tracers.early = list(water.species.values())
         self._start_water, self._advected_water, self._heated = (LocalArray(self._mesh, "theta") for _ in range(3))
         self._node_pressure = np.zeros_like(state.theta.owned_columns)  # in Pa, at the start
 
@@ -106,6 +106,8 @@ class MoistEuler(DryEuler):
     def begin(self, dt: float) -> Start:
         chi_n = super().begin(dt)
         np.add(self._water.vapour.owned, self._water.cloud.owned, out=self._start_water.owned)
+        if "rain" in self._water.species:
+            self._start_water.owned_columns += self._water.air.rain
         refresh(self._start_water, near=True)
         self._node_exner = on_levels(self._mesh, chi_n.exner[: self._mesh.columns])
         _find_pressure(self._node_exner, self._node_pressure)
@@ -117,7 +119,8 @@ class MoistEuler(DryEuler):
         momentum, rho, theta = chi_p.advected
         # An early estimate only shapes the next wind, and hardly that in a step that is short beside 1/N.
         is_rough = outer < self._settings.outer - 1 and dt * self._stratification.frequencies.max() < 1
-        air = MoistAir(theta.columns, *self._tracers.move_early(rho, is_rough=is_rough))
+        moved = dict(zip(self._water.species, self._tracers.move_early(rho, is_rough=is_rough), strict=True))
+        air = self._water.air._replace(theta=theta.columns, **moved)
         results = self._heated.columns, self._water.anticipated_heating, self._advected_water.columns
         _anticipate(air, self._node_exner, self._node_pressure, *results)
         refresh(self._advected_water, near=True)

@@ -31,7 +31,7 @@ class Start(NamedTuple):
     rho: LocalArray
     theta: LocalArray
     exner: np.ndarray  # Π, as (cells, layers)
-    water: LocalArray | None = None  # r_v + r_c, in moist air
+    water: LocalArray | None = None  # the total mixing ratio, in moist air
 
 
 class Forced(NamedTuple):
@@ -67,7 +67,7 @@ class Predicted(NamedTuple):
 
     advected: Advected
     outer: int  # the outer iteration that made it, from 0
-    water: LocalArray | None = None  # r_v + r_c, in moist air, with fresh near ghosts
+    water: LocalArray | None = None  # the total mixing ratio, in moist air, with fresh near ghosts
 
 
 class Scalars(NamedTuple):

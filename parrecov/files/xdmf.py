@@ -73,6 +73,8 @@ def _describe(snapshot: Path) -> bytes:
         SubElement(collection, "Time", Value=repr(float(file["time"][0])))
         for name, (_time, *in_space) in fields_in(file).items():
             axes = tuple(in_space)
+            if "z" in file and not axes[0].startswith("z"):  # What lies on the ground has no grid here.
+                continue
             variable = file[name]
             shape = (variable.size,) if "cell" in axes else variable.shape[-3:]
             if axes not in grids:

@@ -46,3 +46,19 @@ def multiply(matrix: SparseRows, q: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(out)):
         for k in layers(out.shape[-1]):
             out[row, k] = row_sum(matrix, row, q, k)
+
+
+class Operator:
+    """A scipy `matrix`, less its rounding errors, as a function of arrays (points, layers)."""
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = sparse.csr_matrix(matrix, copy=True)
+        largest = abs(matrix).max(axis=1).toarray().ravel()
+        matrix.data[np.abs(matrix.data) < 1e-11 * largest[entry_rows(matrix)]] = 0
+        matrix.eliminate_zeros()
+        self.matrix, self._rows = matrix, SparseRows.of(matrix)
+
+    def __call__(self, q: np.ndarray) -> np.ndarray:
+        out = np.empty((self.matrix.shape[0], q.shape[1]))
+        multiply(self._rows, np.ascontiguousarray(q), out)
+        return out

@@ -9,14 +9,12 @@ from ..air.hydrostatic import Hydrostatic
 from ..air.moist_air import EPSILON, pressure_of, saturation_pressure
 from ..air.thermodynamics import GRAVITY, cell_mean, exner
 from ..air.water import Water
-from ..data.weights import polynomial
 from ..dynamics.states import State
 from ..physics.formulas import Variables
 from ..spaces.field import Field, volume_weights
 from ..spaces.levels import on_levels
 from ..spaces.local import LocalArray, refresh
-from ..spaces.neighbours import along_layers, gradient, upwards
-from ..spaces.probes import centred
+from ..spaces.neighbours import centre_velocity, ground_slopes, upwards, velocity_gradient
 from ..spaces.slopes import find_fluxes
 
 # The space of each, and then its long name, unit, and CF standard name if it has one
@@ -84,7 +82,7 @@ class Derived:
         ratio = self._state.theta.owned_columns / self._at_rest.theta.owned_columns
         if self._water and self._at_rest.water:
             water_at_rest = sum(field.owned_columns for field in self._at_rest.water)
-            ratio *= (1 + water_at_rest) / (1 + self._water.air.vapour + self._water.air.cloud)
+            ratio *= (1 + water_at_rest) / (1 + sum(field.owned_columns for field in self._water.species.values()))
         return GRAVITY * (ratio - 1)
 
     def _sideways_outflow(self) -> np.ndarray:
@@ -104,21 +102,15 @@ class Derived:
         """The wind also passes through a cell's bottom and top, where those slope."""
         mesh, result = self._mesh, self._sideways_outflow()
         if mesh.has_terrain:
-            slopes, means = along_layers(mesh, mesh.centre_ground[:, None]), centred(self._state.velocity)
-            for axis, letter in enumerate("uv"[: mesh.dimension]):
-                result -= slopes[:, axis] * upwards(mesh, means[letter].columns * mesh.decay(mesh.heights))
+            for slope, u in zip(ground_slopes(mesh), centre_velocity(self._state.velocity), strict=False):
+                result -= slope * upwards(mesh, u[: mesh.columns] * mesh.decay(mesh.heights))
         return result
 
     def _curl(self, first: str, second: str) -> np.ndarray:
         """∂b/∂α - ∂a/∂β, for the components a and b along the `first` axis α and the `second` β."""
-        names, means = self._mesh.coordinate_names, centred(self._state.velocity)
-        along = {axis: means[letter].columns for axis, letter in zip(names, means, strict=True)}
-        w, levels = along["z"], self._mesh.levels
-        if self._mesh.has_terrain and len(levels) > 3:  # There w follows the lowest layer's wind, to first order only.
-            w[:, 0] = w[:, 1:4] @ polynomial(levels[1:4], levels[:1], 3, None, 0.0).shares[0]
-        along["z"] = cell_mean(w)
-        of_first, of_second = (gradient(self._mesh, along[axis]) for axis in (first, second))
-        return of_second[names.index(first)] - of_first[names.index(second)]
+        i, j = map(self._mesh.coordinate_names.index, (first, second))
+        gradient = velocity_gradient(self._state.velocity)
+        return gradient[j][i] - gradient[i][j]
 
     def vorticity_x(self) -> np.ndarray:
         return self._curl("y", "z")

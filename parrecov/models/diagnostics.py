@@ -1,7 +1,7 @@
 """Global measures of the model's state."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,8 +121,8 @@ class StateMeasures:
         return {"mass": mass, "energy": energy, **joined_ranges(mesh.comm, self._names, by_name)}
 
 
-def unphysical(comm: Any, state: Mapping[str, Field]) -> str | None:
-    """What is wrong with the fields `state`, if anything. Collective."""
+def unphysical(comm: Any, state: Mapping[str, Field], water: Collection[str]) -> str | None:
+    """What is wrong with the fields `state`, of which those are `water`, if anything. Collective."""
     faults = []
     for name, field in state.items():
         least = least_if_finite(field.owned)
@@ -130,7 +130,7 @@ def unphysical(comm: Any, state: Mapping[str, Field]) -> str | None:
             faults.append(f"{name} is not finite")
         elif least <= 0 and name in ("rho", "theta"):
             faults.append(f"{name} is not positive")
-        elif least < 0 and name in ("vapour", "cloud"):
+        elif least < 0 and name in water:
             faults.append(f"{name} is negative, as a forcing or a process took more than there was")
     if not greatest(comm, len(faults)):
         return None

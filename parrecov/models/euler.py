@@ -1,6 +1,7 @@
 """The compressible Euler model: its state, and the parts that act on it."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
@@ -21,10 +22,12 @@ from ..dynamics.states import State
 from ..dynamics.step_range import NEUTRAL_CLOUD_COURANT, PAPERS_HORIZONTAL_COURANT, take_in_parts
 from ..mesh.mesh import Mesh
 from ..physics.condensation import Condensation
-from ..physics.diffusion import Diffusion
+from ..physics.diffusion import Laplacian
 from ..physics.forcings import Forcings, name_of
 from ..physics.formulas import Formula, Variables
 from ..physics.process import Process, StartedProcess, checked_processes
+from ..physics.rain import WarmRain
+from ..physics.relaxation import Relaxation
 from ..runtime.console import warn
 from ..runtime.ensembles import numbers_in, require_same_on_all, warn_unless_same
 from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_duration, require_not_negative
@@ -73,8 +76,8 @@ class CompressibleEuler:
     Fields `velocity`, `rho`, `theta` and the `tracers`, which may be changed between steps. In moist air
     those include "vapour" and "cloud", ρ is the dry air's density, and θ is θ_vd.
 
-    `viscosity` acts on the velocity, and `diffusivity` on θ's departure from the background; both are in m²/s,
-    and act along the layers and up the columns. Tracers are not diffused.
+    `viscosity` and `diffusivity`, in m²/s, multiply the Laplacians of the velocity and of θ's departure from the
+    background. The process Diffusion has a true stress, and diffuses tracers too.
     `physics` lists Processes, which act in that order after each step: after diffusion, and before the forcings and
     condensation.
     `outer` and `inner` count the iterations of a step, and `off_centring` is the paper's α: by default
@@ -133,31 +136,40 @@ class CompressibleEuler:
 
         state, self._tracers = State(self.velocity, self.rho, self.theta), Tracers(self.rho)
         self.tracers = FieldsByName(self._tracers.fields)
-        self._water: Water | None = None
+        self.water: Water | None = None  # for the built-in processes, and not public
+        it_rains = any(isinstance(process, WarmRain) for process in processes)
+        if it_rains and not at_rest.water:
+            raise InputError("WarmRain needs moist air, and this is dry. Use a moist background, or moist=True.")
         if at_rest.water:
             for name, water in zip(["vapour", "cloud"], at_rest.water, strict=True):
                 self._tracers.add(name, 0.0, "theta", []).data[:] = water.data
-            self._water = Water(self.rho, self.theta, self.tracers["vapour"], self.tracers["cloud"])
-            self._equations: DryEuler = MoistEuler(state, self._tracers, self._water, at_rest, sponge, self._settings)
+            rain = self._tracers.add("rain", 0.0, "theta", []) if it_rains else None
+            self.water = Water(self.rho, self.theta, self.tracers["vapour"], self.tracers["cloud"], rain)
+            self._equations: DryEuler = MoistEuler(state, self._tracers, self.water, at_rest, sponge, self._settings)
         else:
             self._equations = DryEuler(state, self._tracers, at_rest, sponge, self._settings)
         self._measure_state = StateMeasures(self.velocity, self.rho, self.theta, self.theta_background)
         self._own = UserDiagnostics(mesh)
-        self._derived = Derived(state, self._water, at_rest).variables()
+        self._derived = Derived(state, self.water, at_rest).variables()
         for name, field in state._asdict().items():
             self._named(name, field).is_held = True
         self._start_physics(processes)
 
     def _start_physics(self, users: list[Process]) -> None:
         self._forcings, self._physics_labels = Forcings(), [repr(process) for process in users]
-        diffusion = [Diffusion(self._viscosity, self._diffusivity)] if self._viscosity or self._diffusivity else []
-        condensation = [Condensation(self._water)] if self._water else []
+        diffusion = [Laplacian(self._viscosity, self._diffusivity)] if self._viscosity or self._diffusivity else []
+        condensation = [Condensation(self.water)] if self.water else []
         self._physics = [StartedProcess(process, self, []) for process in diffusion]
         self._adjustments = [StartedProcess(process, self, []) for process in condensation]  # They act after all else.
         for process in users:
             self._physics.append(StartedProcess(process, self, self._names()))
         self._physics.append(StartedProcess(self._forcings, self, []))
-        if users or self._diffusivity:
+        relaxes = self._sponge and (self._sponge.relax or any(self._sponge.sides))
+        if self._sponge and relaxes:
+            wind = self.velocity.copy() if self.velocity.norm() else None  # a sounding's
+            relaxation = Relaxation(functools.partial(self._sponge.relaxation_rates, self.mesh), wind)
+            self._physics.append(StartedProcess(relaxation, self, []))
+        if users or self._diffusivity or relaxes:
             self._equations.expect_processes()
 
     @property
@@ -185,9 +197,9 @@ class CompressibleEuler:
         change = Field(self.mesh, "theta")
         change.assign(function, at_nodes=True, **axes)
         warm_at_fixed_pressure(self.rho, self.theta, self.theta * change if relative else change)
-        if self._water:
-            self._water.require_possible()
-            self._water.equilibrate()
+        if self.water:
+            self.water.require_possible()
+            self.water.equilibrate()
 
     def start_from(self, snapshot: Any, *, time: float | None = None) -> None:
         """Take the state and the time of a run's snapshot: a file, a Dataset, or a folder's at `time` or last.
@@ -195,8 +207,8 @@ class CompressibleEuler:
         From another mesh it is interpolated, with the pressure in balance.
         """
         self.time, is_moved = load_snapshot(snapshot, time, self.state, self._at_rest)
-        if self._water and is_moved:
-            self._water.equilibrate()
+        if self.water and is_moved:
+            self.water.equilibrate()
         for array in self.memory.values():
             array.data.fill(0.0)
 
@@ -224,7 +236,7 @@ class CompressibleEuler:
 
     def evaluate(self, function: Any, space: str = "rho") -> Field:
         """A new Field of `function` at the nodes of `space`. Its arguments are named as for `add_forcing`."""
-        return Formula(self.mesh, self._variables, self._derived, function, space, "the function")(self.time)
+        return self.formula(function, space, "the function")(self.time)
 
     def add_forcing(self, name: str, function: Any) -> None:
         """Add `function` to the rate of change of the field `name`, as a forward Euler step after the model's.
@@ -232,8 +244,7 @@ class CompressibleEuler:
         Its arguments may be named x, y, z, t, or after a variable: u, v, w, rho, theta, theta_prime or a tracer.
         """
         require_choice("the forced field", name, ["velocity", "rho", "theta", *self.tracers])
-        space, what = self.state[name].space.name, f"the forcing of {name}"
-        formula = Formula(self.mesh, self._variables, self._derived, function, space, what)
+        formula = self.formula(function, self.state[name].space.name, f"the forcing of {name}")
         self._equations.expect_processes()
         with self.velocity.as_assigned():
             self._forcings.add(name, self.state[name], formula, self.time)
@@ -295,19 +306,14 @@ class CompressibleEuler:
         try:
             semi_implicit.step(self._equations, dt, self._settings)
         except RunError as error:
-            raise RunError(unphysical(self.comm, self.state) or f"{error}, for velocity and rho") from None
+            raise RunError(self._fault() or f"{error}, for velocity and rho") from None
         self._warn_of_slow_growth(dt)
 
     def _warn_of_slow_growth(self, dt: float) -> None:
         """Where it takes many steps to matter, so that a short run may as well keep its step."""
         courant = dt * self._equations.rates.horizontal
         passes_an_hour = (self.time + dt) // 3600 > self.time // 3600
-        if (
-            self._water
-            and passes_an_hour
-            and courant > NEUTRAL_CLOUD_COURANT
-            and self._water.neutral_cloud_depth() > 1e3
-        ):
+        if self.water and passes_an_hour and courant > NEUTRAL_CLOUD_COURANT and self.water.neutral_cloud_depth() > 1e3:
             self._warn(
                 "neutral cloud",
                 "a deep, neutral cloud moves at a Courant number of {}. Above {}, waves grow in it over some hours. "
@@ -334,7 +340,7 @@ class CompressibleEuler:
         self._require_physical()
 
     def _require_physical(self) -> None:
-        if fault := unphysical(self.comm, self.state):
+        if fault := self._fault():
             raise RunError(fault) from None
 
     def _warn(self, subject: str, text: str) -> None:
@@ -347,9 +353,9 @@ class CompressibleEuler:
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, the latest step's Courant number and solver iterations, totals, and the user's own."""
         measured = self._measure_state() | self._tracers.diagnostics()
-        if self._water:
-            measured["water"] = measured.pop("vapour_mass") + measured.pop("cloud_mass")
-            theta_e_prime, energy = self._water.measure()
+        if self.water:
+            measured["water"] = sum(measured.pop(f"{name}_mass") for name in self.water.species)
+            theta_e_prime, energy = self.water.measure()
             measured["energy"] += self.comm.allreduce(energy)
             measured |= ranges(self.comm, {"theta_e_prime": theta_e_prime.owned})
         measured |= {"courant": self.courant, "solver_iterations": self._iterations}
@@ -360,13 +366,20 @@ class CompressibleEuler:
         """The state, and what follows from it."""
         variables: Variables = {name: (lambda field=field: field) for name, field in self.state.items()}  # type: ignore[misc]
         variables["theta_prime"] = lambda: self._named("theta_prime", self.theta - self.theta_background)
-        if water := self._water:
+        if water := self.water:
             variables["theta_e_prime"] = lambda: water.measure().theta_e_prime
         return variables
 
+    def formula(self, function: Any, space: str, what: str) -> Formula:
+        """Of this model's variables. `what` names it in messages. Not public."""
+        return Formula(self.mesh, self._variables, self._derived, function, space, what)
+
+    def _fault(self) -> str | None:
+        return unphysical(self.comm, self.state, self.water.species if self.water else ())
+
     def _named(self, name: str, field: Field) -> Field:
         field.name = name
-        if self._water and name in IN_MOIST_AIR:
+        if self.water and name in IN_MOIST_AIR:
             field.description = IN_MOIST_AIR[name]
         return field
 
@@ -415,7 +428,7 @@ class CompressibleEuler:
     @property
     def parameters(self) -> dict[str, Any]:
         options = {
-            "moist": bool(self._water),
+            "moist": bool(self.water),
             "tracers": {name: field.space.name for name, field in self.tracers.items()},
             "viscosity": self._viscosity,
             "diffusivity": self._diffusivity,

@@ -9,7 +9,7 @@ from ..runtime.errors import InputError, together
 from ..runtime.functions import accepts
 from ..runtime.rounding import unwrapped
 from ..spaces.arithmetic import require_same_mesh
-from ..spaces.field import Field
+from ..spaces.field import SCALARS, Field
 
 
 class UserDiagnostics:
@@ -23,7 +23,7 @@ class UserDiagnostics:
     def add(self, name: str, function: Callable[[], Any]) -> None:
         if not callable(function) or not accepts(function, 0):
             raise InputError(f"the diagnostic {name} must be a function of no arguments, such as 'lambda: ...'.")
-        if isinstance(value := function(), Field) and value.space.name in ("rho", "theta"):
+        if isinstance(value := function(), Field) and value.space.name in SCALARS:
             require_same_mesh(self, value)
             self.fields[name] = function
         elif len(set(map(repr, self.mesh.comm.allgather(self._number(name, value))))) > 1:

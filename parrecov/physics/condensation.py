@@ -18,7 +18,7 @@ def _condense(air: MoistAir, exner: np.ndarray, dt: float, heating_rate: np.ndar
     for cell in range(len(exner)):
         for k in paired_layers(exner.shape[-1]):
             theta, vapour, cloud = air.theta[cell, k], air.vapour[cell, k], air.cloud[cell, k]
-            new_theta, amount = condensation(theta, exner[cell, k], vapour, cloud)
+            new_theta, amount = condensation(theta, exner[cell, k], vapour, cloud, air.rain[cell, k])
             air.theta[cell, k] = new_theta
             air.vapour[cell, k] = vapour - amount
             air.cloud[cell, k] = cloud + amount
@@ -47,5 +47,6 @@ class Condensation(Process):
         water = self._water
         with timers("condensation"):
             water.air.theta[:] -= water.anticipated_heating
+            water.anticipated_heating.fill(0.0)
             _condense(water.air, water.exner(), dt, self.fields["latent_heating"].columns)
         self._has_acted = True

@@ -28,7 +28,7 @@ class Formula:
     def __init__(
         self, mesh: Mesh, variables: Variables, derived: Variables, function: Any, space: str, what: str
     ) -> None:
-        require_choice("space", space, ["rho", "theta", "velocity"])
+        require_choice("space", space, ["rho", "theta", "velocity", "ground"])
         self._mesh, self.function, self._space, self._what = mesh, function, space, what
         self._variables = derived | variables
         known = [*mesh.coordinate_names, "t", *component_names(mesh), *(n for n in variables if n != "velocity")]

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import inspect
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -13,7 +14,7 @@ from ..runtime.errors import InputError, together
 from ..runtime.names import require_new_name
 from ..runtime.rounding import unwrapped
 from ..spaces.arithmetic import require_same_mesh
-from ..spaces.field import Field
+from ..spaces.field import SCALARS, Field
 
 
 class Process:
@@ -25,7 +26,7 @@ class Process:
 
     @functools.cached_property
     def fields(self) -> dict[str, Field]:
-        """Fields in the space "rho" or "theta", by name. Change them in place."""
+        """Fields in the space "rho", "theta" or "ground", by name. Change them in place."""
         return {}
 
     @functools.cached_property
@@ -49,9 +50,11 @@ class Process:
 
 
 def _setting(value: Any) -> str | None:
-    """A number, a string, or a sequence or an array of them, as short text; None for anything else."""
+    """A number, a string, a function, or a sequence or an array of them, as short text; None for anything else."""
     if isinstance(value, str | numbers.Real):
         return str(value)
+    if inspect.isfunction(value):
+        return value.__name__
     if not isinstance(value, tuple | list | np.ndarray):
         return None
     items = value.tolist() if isinstance(value, np.ndarray) else list(value)
@@ -71,6 +74,9 @@ def checked_processes(physics: Any) -> list[Process]:
             raise InputError(f"the process {process!r} does nothing. Give it a method apply(self, model, dt).")
         if any(process is earlier for earlier in processes[:index]):
             raise InputError(f"physics lists {process!r} twice. List it once.")
+        is_built_in = type(process).__module__.startswith(__package__)
+        if is_built_in and any(type(process) is type(earlier) for earlier in processes[:index]):
+            raise InputError(f"physics lists {type(process).__name__} twice. List it once.")
     return processes
 
 
@@ -92,7 +98,7 @@ class StartedProcess:
             require_new_name(name, names)
             names.append(name)
         for name, field in self.fields.items():
-            if not isinstance(field, Field) or field.space.name not in ("rho", "theta"):
+            if not isinstance(field, Field) or field.space.name not in SCALARS:
                 raise InputError(f"the field {name} of {self._name} must be a Field in the space 'rho' or 'theta'.")
             require_same_mesh(model.rho, field)
         self._require_as_declared()

@@ -63,12 +63,6 @@ def _crossing(file: Any) -> tuple[np.ndarray, np.ndarray, str]:
     return columns, file["x"][columns] / 1e3, f", y = {middle / 1e3:.4g} km"
 
 
-def _map(file: Any, name: str) -> Section:
-    kept = _thinned(file[name].size, _MOST_POINTS**2 // 4)
-    labels = "longitude (°)", "latitude (°)"
-    return Section(file["time"][0], file["longitude"][kept], file["latitude"][kept], file[name][0, kept], labels)
-
-
 def _vertical_section(file: Any, name: str) -> Section:
     _time, vertical, *horizontal = fields_in(file)[name]
     index: tuple[Any, ...]  # of the section's columns, along the horizontal dimensions
@@ -107,9 +101,50 @@ def _vertical_section(file: Any, name: str) -> Section:
     )
 
 
-def read_section(snapshot: Path, name: str) -> Section:
-    """The vertical section through the middle of the variable `name`, or a map of it if it has no layers."""
+def _plan(file: Any, name: str, height: float | None) -> Section:
+    """Seen from above: what lies on the ground, or the values at a true `height` in m, with NaN in the ground."""
+    dimensions, variable = fields_in(file)[name][1:], file[name]
+    if "cell" in dimensions:
+        kept: tuple[slice, ...] = (_thinned(len(file["cell"]), _MOST_POINTS**2 // 4),)
+        on_sphere = "longitude" in file
+        across, up = (
+            file[axis][kept] / (1 if on_sphere else 1e3) for axis in (("longitude", "latitude") if on_sphere else "xy")
+        )
+        labels = ("longitude (°)", "latitude (°)") if on_sphere else ("x (km)", "y (km)")
+    else:
+        kept = tuple(_thinned(size) for size in variable.shape[-2:])
+        y, x = (file[axis][each] / 1e3 for axis, each in zip(dimensions[-2:], kept, strict=True))
+        (across, up), labels = np.meshgrid(x, y), ("x (km)", "y (km)")
+    if not dimensions[0].startswith("z"):
+        return Section(file["time"][0], across, up, variable[(0, *kept)], labels)
+    assert height is not None
+    nodes, lid, ground = file[dimensions[0]][()], file["z_face"][-1], np.zeros(across.shape)
+    if "terrain" in file:  # A face takes the ground of the cell beside it.
+        terrain = file["terrain"][kept]
+        ground = np.pad(terrain, [(0, a - b) for a, b in zip(across.shape, terrain.shape, strict=True)], mode="edge")
+    levels = (height - ground) / (1 - ground / lid)
+    places, values = np.interp(levels, nodes, np.arange(len(nodes))), np.zeros(across.shape)
+    for node in range(math.floor(places.min()), math.ceil(places.max()) + 1):
+        values += np.maximum(1 - np.abs(places - node), 0) * variable[(0, node, *kept)]
+    return Section(
+        file["time"][0], across, up, np.where(levels < 0, np.nan, values), labels, f", z = {height / 1e3:g} km"
+    )
+
+
+def has_plan(file: Any) -> bool:
+    """Whether an open snapshot has two horizontal directions."""
+    return "y" in file or "cell" in file
+
+
+def read_section(snapshot: Path, name: str, height: float | None = None) -> Section:
+    """The variable `name` in the vertical section through the middle, or at a `height` in m.
+
+    What has no layers gives a map, or in a slice a line, with no `up`.
+    """
     with open_hdf5(snapshot) as file:
-        if fields_in(file)[name] == ("time", "cell"):
-            return _map(file, name)
-        return _vertical_section(file, name)
+        has_layers = fields_in(file)[name][1].startswith("z")
+        if has_layers and height is None:
+            return _vertical_section(file, name)
+        if has_plan(file):
+            return _plan(file, name, height)
+        return Section(file["time"][0], file["x"][()] / 1e3, np.zeros(0), file[name][0], ("x (km)", ""))

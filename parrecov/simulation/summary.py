@@ -24,6 +24,7 @@ _UNITS = {
     "theta_e_prime": "K",
     "vapour": "kg/kg",
     "cloud": "kg/kg",
+    "rain": "kg/kg",
     "rho": "kg/m³",
     "u": "m/s",
     "v": "m/s",
@@ -66,11 +67,18 @@ class Tally:
         totals = [name for name in self.latest if name in ("mass", "energy", "water") or name.endswith("_mass")]
         return {
             **{name: value for name, value in self.latest.items() if name not in ("courant", "solver_iterations")},
-            **{f"{name}_drift": _drift(self.initial[name], self.latest[name]) for name in totals},
+            **{f"{name}_drift": _drift(_kept(self.initial, name), _kept(self.latest, name)) for name in totals},
             "largest_courant": self.largest_courant,
             "iterations_per_step": self.iterations / max(steps, 1),
             "seconds_per_step": self.seconds_per_step,
         }
+
+
+def _kept(diagnostics: dict[str, float], name: str) -> float:
+    """That total. The water's counts what has passed through the ground."""
+    if name != "water":
+        return diagnostics[name]
+    return diagnostics[name] + diagnostics.get("rain_fallen", 0.0) - diagnostics.get("vapour_from_ground", 0.0)
 
 
 def _drift(initial: float, latest: float) -> float:
@@ -117,7 +125,7 @@ def closing_text(summary: dict[str, Any]) -> str:
         quantity = name.removesuffix("_min")
         if quantity != name and isinstance(value, float) and isinstance(summary.get(f"{quantity}_max"), float):
             lines.append(f"  {quantity:<13} {value:.6g} to {summary[quantity + '_max']:.6g} {_UNITS.get(quantity, '')}")
-        elif (name.endswith("_drift") or name in ("l1", "l2", "linf")) and isinstance(value, float):
+        elif (name.endswith("_drift") or name in ("l1", "l2", "linf", "rain_fallen")) and isinstance(value, float):
             lines.append(f"  {name:<13} {value:.2e}")
     if per_step := summary["seconds_per_step"]:
         per_cell = per_step * summary["ranks"] / summary["cells"]

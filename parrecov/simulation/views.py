@@ -69,9 +69,7 @@ class _Profile:
                     means = mesh.comm.allreduce(self._shares @ columns[: mesh.columns])
                     attributes = _attributes(label, field) | {"cell_methods": "area: mean"}
                     found[label] = (
-                        Variable((vertical,), means, attributes)
-                        if mesh.extruded
-                        else Variable((), means[0], attributes)
+                        Variable((vertical,), means, attributes) if vertical else Variable((), means[0], attributes)
                     )
         return found
 
@@ -92,7 +90,9 @@ class _Levels:
         for name, field in fields.items():
             rows = components.local_rows(field)
             for part, place in components.places(field).items():
-                if (label := part or name) in wanted:
+                if (label := part or name) in wanted and field.space.name == "ground":
+                    found[label] = place.variable(label, rows[part], field.description)
+                elif label in wanted:
                     ground = place.positions(np.zeros(1))[: len(rows[part]), :, -1]
                     values = at_heights(self._mesh, place.heights, rows[part], ground, self._z[None])
                     dimensions, shape = ("z", *place.dimensions[1:]), (len(self._z), *place.shape[1:])
@@ -126,9 +126,8 @@ class _Lines:
         for name, field in fields.items():
             for part, (vertical, values) in self._probes.values(field, self._z).items():
                 if (label := part or name) in wanted:
-                    has_layers = self._z is None and self._mesh.extruded
-                    dimensions = (vertical, self._dimension) if has_layers else (self._dimension,)
-                    values = values.T if has_layers else values.ravel()
+                    dimensions = (vertical, self._dimension) if vertical and self._z is None else (self._dimension,)
+                    values = values.T if len(dimensions) == 2 else values.ravel()
                     found[label] = Variable(dimensions, values, _attributes(label, field) | self._placed_by)
         return found
 

@@ -27,7 +27,7 @@ def places(field: "Field") -> dict[str, Staggering]:
     if space == "dg1":
         raise InputError("a dg1 field has several values in each cell, and so no grid. Use its values and coordinates.")
     if space != "velocity":
-        return {SCALAR: staggering(mesh, "z" if space == "rho" else "z_face")}
+        return {SCALAR: staggering(mesh, {"rho": "z", "theta": "z_face", "ground": None}[space])}
     horizontal = {"uv"[axis]: staggering(mesh, "z", axis if mesh.grid else None) for axis in range(mesh.dimension)}
     return horizontal | {"w": staggering(mesh, "z_face")}
 

@@ -23,12 +23,15 @@ from .previews import gather_preview
 from .probes import values_at_points
 from .projection import Projection
 from .sampling import chance_in, node_positions, project_to_dg1, sample
+from .slopes import cell_squeeze
+
+SCALARS = "rho", "theta", "ground"  # the spaces of scalars that files can hold
 
 
 class Field(LocalArray, Arithmetic):
     """A field on a mesh. Every method is collective, and every rank gets the same answer.
 
-    `space` is "rho" (DG0×DG0), "theta" (DG0×CG1), "velocity" (RT0) or "dg1" (DG1×DG1).
+    `space` is "rho" (DG0×DG0), "theta" (DG0×CG1), "velocity" (RT0), "dg1" (DG1×DG1), or "ground" (DG0 on the floor).
     `function` and `at_nodes` are as for `assign`; the default is zero.
     """
 
@@ -37,7 +40,7 @@ class Field(LocalArray, Arithmetic):
     chance = 0.0  # the rms of the part of `owned` that a user's random function gave, which no second run repeats
 
     def __init__(self, mesh: Mesh, space: str, function: Any = None, *, at_nodes: bool = False) -> None:
-        require_choice("a field's space", space, ["rho", "theta", "velocity", "dg1"])
+        require_choice("a field's space", space, ["rho", "theta", "velocity", "dg1", "ground"])
         if space == "velocity" and mesh.on_sphere:
             raise InputError(
                 "the scheme cannot recover a vector field on the sphere, whose cells have different tangent "
@@ -65,7 +68,9 @@ class Field(LocalArray, Arithmetic):
         elif axes or self.mesh.comm.allreduce(loading.is_data(self, function)):
             loading.load(self, function, axes)
         else:
-            chance = self._assign_function(function, at_nodes or isinstance(function, Noise))
+            chance = self._assign_function(
+                function, at_nodes or isinstance(function, Noise) or self.space.name == "ground"
+            )
         self.chance = chance
         self.note_change()
 
@@ -140,7 +145,7 @@ class Field(LocalArray, Arithmetic):
 
     def set_nodes(self, parts: list[np.ndarray]) -> None:
         """Set the field from its owned values at `node_positions`. Not public."""
-        if self.space.name in ("rho", "theta"):
+        if self.space.name in SCALARS:
             (values,) = parts
             self.owned[:] = values.ravel()
         else:
@@ -148,8 +153,10 @@ class Field(LocalArray, Arithmetic):
 
     def at_nodes_of(self, space: str) -> list[np.ndarray]:
         """Each component at this rank's `node_positions` of `space`. Not public."""
-        if space == self.space.name and space in ("rho", "theta"):
+        if space == self.space.name and space in SCALARS:
             return [self.owned_columns[:, None].copy()]
+        if space == "ground":
+            return [part[..., :1] for part in self.at_nodes_of("theta")]
         q = self._at_dg1_nodes()
         if space not in ("rho", "theta"):
             return list(q.swapaxes(0, 1).copy())
@@ -274,6 +281,8 @@ def volume_weights(mesh: Mesh, space: str) -> np.ndarray:
     geometry, owned = mesh.geometry, mesh.cells.owned
     if space == "rho":
         return np.outer(geometry.area[owned], geometry.thickness)
+    if space == "ground":  # an area
+        return (geometry.area / cell_squeeze(mesh))[owned, None]
     if space == "theta":
         return np.outer(geometry.area[owned], np.convolve(geometry.thickness, [0.5, 0.5]))
     return np.outer(geometry.mass[owned].sum(axis=2), np.tile(geometry.thickness / 2, 2))

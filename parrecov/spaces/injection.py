@@ -61,4 +61,6 @@ def inject(space: Space, data: np.ndarray) -> np.ndarray:
     if space.name == "velocity":
         return _velocity_at_nodes(space.mesh, Faces(*space.views(data)))
     (columns,) = space.views(data)
+    if space.name == "ground":  # It is the same all the way up.
+        columns = np.broadcast_to(columns, (len(columns), space.mesh.layers))
     return columns if space.name == "dg1" else _at_nodes(space.mesh, columns)

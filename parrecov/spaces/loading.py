@@ -35,7 +35,7 @@ def _own_nodes(field: "Field") -> tuple[int, ...]:
     mesh = field.mesh
     return (
         (mesh.columns, 1, field.columns.shape[1])
-        if field.space.name in ("rho", "theta")
+        if field.space.name in ("rho", "theta", "ground")
         else (mesh.columns, mesh.corners, 2, mesh.layers)
     )
 

@@ -1,11 +1,37 @@
-"""Where a column's neighbours lie, and the horizontal gradients that follow from their values."""
+"""Where a column's neighbours lie, and the means and gradients at cells' centres that follow from their values."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
+from ..data.weights import polynomial
+from ..kernels.sparse import Operator
 from ..mesh.connectivity import side_corners
 from ..mesh.mesh import Mesh, once_per_mesh
+from .local import refresh
+from .slopes import cell_squeeze
+
+if TYPE_CHECKING:
+    from .field import Field
+
+
+@once_per_mesh
+def _cell_means(mesh: Mesh) -> list[Operator]:
+    """Of each horizontal component, from the fluxes through the facets in a layer of 1 m."""
+    weights, facets = np.einsum("nc,ncsi->ins", mesh.geometry.mean, mesh.geometry.basis), mesh.connectivity.facets
+    starts, shape = np.arange(len(facets) + 1) * facets.shape[1], (len(facets), len(mesh.facets))
+    return [Operator(sparse.csr_matrix((each.ravel(), facets.ravel(), starts), shape)) for each in weights]
+
+
+def centre_velocity(velocity: "Field") -> list[np.ndarray]:
+    """In m/s on all local columns: the cell means of u and any v, and w on the levels. Collective."""
+    mesh, (sides, levels) = velocity.mesh, velocity.faces
+    refresh(velocity)
+    return [
+        *(mean(sides) * mesh.geometry.per_metre for mean in _cell_means(mesh)),
+        levels / mesh.geometry.area[:, None],
+    ]
 
 
 @once_per_mesh
@@ -20,10 +46,11 @@ def to_neighbours(mesh: Mesh) -> np.ndarray:
 
 
 @once_per_mesh
-def _gradient_weights(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The columns (owned, n) within two steps of each, and the weights (owned, axes, n) of their excess over it.
+def _derivatives(mesh: Mesh) -> list[Operator]:
+    """Along each axis, from the local columns to the owned ones.
 
-    Those give the slope of the quadratic that fits them best, and best near the column. So walls lose no order.
+    Each is the slope of the quadratic that best fits the columns within two steps, and the nearest of them best of all.
+    So walls lose no order.
     """
     first, steps = mesh.connectivity.neighbours[: mesh.columns], to_neighbours(mesh)
     own = steps[: mesh.columns]
@@ -36,27 +63,59 @@ def _gradient_weights(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     terms, squares = np.concatenate([xi, xi[..., a] * xi[..., b]], axis=2), (xi**2).sum(axis=2)
     closeness = np.where(squares > 1e-12, 1 / np.maximum(squares, 0.25) ** 3, 0.0)
     slopes = np.linalg.pinv(closeness[..., None] * terms, rcond=1e-8)[:, : mesh.dimension] * closeness[:, None]
-    return columns, per_cell @ slopes
+    weights = per_cell @ slopes
+    weights[np.abs(weights) < 1e-10 * np.abs(weights).max(axis=2, keepdims=True)] = 0
+    columns = np.column_stack([columns, np.arange(mesh.columns)])
+    starts, shape = np.arange(mesh.columns + 1) * columns.shape[1], (mesh.columns, len(mesh.cells))
+    by_axis = np.concatenate([weights, -weights.sum(axis=2, keepdims=True)], axis=2).swapaxes(0, 1)
+    matrices = [sparse.csr_matrix((each.ravel(), columns.ravel(), starts), shape, copy=True) for each in by_axis]
+    for matrix in matrices:
+        matrix.sum_duplicates()
+    return [Operator(matrix) for matrix in matrices]
 
 
-def along_layers(mesh: Mesh, values: np.ndarray) -> Any:
-    """The gradient (columns, axes, n) of `values` (cells, n) with fresh ghosts, on a flat base mesh."""
-    (columns, weights), own = _gradient_weights(mesh), values[: mesh.columns]
-    return sum(weights[:, :, n, None] * (values[columns[:, n]] - own)[:, None] for n in range(columns.shape[1]))
+def along_layers(mesh: Mesh, values: np.ndarray) -> list[np.ndarray]:
+    """The derivative along each horizontal axis of `values` (cells, n) with fresh ghosts, on the owned columns."""
+    return [derivative(values) for derivative in _derivatives(mesh)]
 
 
-def upwards(mesh: Mesh, values: np.ndarray) -> np.ndarray:
-    """∂/∂z of `values` (cells, layers), on the owned columns."""
-    if mesh.layers == 1:
-        return np.zeros((mesh.columns, 1))
-    slopes = np.gradient(values[: mesh.columns], mesh.heights, axis=1, edge_order=2 if mesh.layers > 2 else 1)
-    return slopes / (1 - mesh.centre_ground[: mesh.columns, None] / mesh.levels[-1])
+@once_per_mesh
+def ground_slopes(mesh: Mesh) -> list[np.ndarray]:
+    """Along each horizontal axis, under the owned columns; shape (columns, 1). Times `decay`, they are the levels'."""
+    return along_layers(mesh, mesh.centre_ground[:, None])
 
 
-def gradient(mesh: Mesh, values: np.ndarray) -> list[np.ndarray]:
-    """∂/∂x, ∂/∂y if there is a y, and ∂/∂z, of `values` (cells, layers) with fresh ghosts.
+def upwards(mesh: Mesh, values: np.ndarray, heights: np.ndarray | None = None) -> np.ndarray:
+    """∂/∂z of `values` in the first so many columns, in their layers or at those `heights`."""
+    heights = mesh.heights if heights is None else heights
+    if len(heights) == 1:
+        return np.zeros_like(values)
+    slopes = values @ np.gradient(np.eye(len(heights)), heights, axis=1, edge_order=2 if len(heights) > 2 else 1)
+    return slopes / cell_squeeze(mesh)[: len(values), None] if mesh.has_terrain else slopes
 
-    They are at the centres of the owned cells, to second order. The first are at a fixed height, not along the layers.
-    """
-    vertical, slopes = upwards(mesh, values), along_layers(mesh, mesh.centre_ground[:, None]) * mesh.decay(mesh.heights)
-    return [*(along_layers(mesh, values) - slopes * vertical[:, None]).swapaxes(0, 1), vertical]
+
+def velocity_along_layers(velocity: "Field") -> list[list[np.ndarray]]:
+    """For each component, its derivatives along the layers and then ∂/∂z, at the owned cells' centres. Collective."""
+    mesh, levels = velocity.mesh, velocity.mesh.levels
+    *horizontal, w = centre_velocity(velocity)
+    if mesh.has_terrain and len(levels) > 3:  # On the ground, w follows the lowest layer's wind, to first order only.
+        w[:, 0] = w[:, 1:4] @ polynomial(levels[1:4], levels[:1], 3, None, 0.0).shares[0]
+    stretching = np.diff(w[: mesh.columns]) / np.outer(cell_squeeze(mesh)[: mesh.columns], mesh.geometry.thickness)
+    return [
+        *([*along_layers(mesh, u), upwards(mesh, u[: mesh.columns])] for u in horizontal),
+        [*along_layers(mesh, (w[:, 1:] + w[:, :-1]) / 2), stretching],
+    ]
+
+
+def at_fixed_height(mesh: Mesh, derivatives: list[np.ndarray]) -> list[np.ndarray]:
+    """The true gradient, from `derivatives` along the layers and then ∂/∂z."""
+    if not mesh.has_terrain:
+        return derivatives
+    *horizontal, vertical = derivatives
+    pairs = zip(horizontal, ground_slopes(mesh), strict=True)
+    return [*(along - slope * mesh.decay(mesh.heights) * vertical for along, slope in pairs), vertical]
+
+
+def velocity_gradient(velocity: "Field") -> list[list[np.ndarray]]:
+    """[i][j] is ∂uᵢ/∂xⱼ at the owned cells' centres, to second order, on a flat base mesh. Collective."""
+    return [at_fixed_height(velocity.mesh, derivatives) for derivatives in velocity_along_layers(velocity)]

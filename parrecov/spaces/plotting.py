@@ -32,7 +32,9 @@ def plot_field(field: "Field", path: Any, cut: dict[str, float]) -> Any:
     from ..pictures.fields import draw_field  # matplotlib is slow to import.
 
     mesh, names, is_velocity = field.mesh, field.mesh.coordinate_names, field.space.name == "velocity"
-    if len(names) == 3 and not cut:
+    if field.space.name == "ground":
+        cut = cut | {"z": mesh.levels[-1]}
+    elif len(names) == 3 and not cut:
         cut = {"longitude": 0.0} if mesh.on_sphere else {"y": sum(mesh.bounds["y"]) / 2}
     preview, free = _preview(field, cut), [name for name in names if name not in cut]
     panels = {}
@@ -41,7 +43,7 @@ def plot_field(field: "Field", path: Any, cut: dict[str, float]) -> Any:
     ):
         unit = (field.description or DESCRIPTIONS.get(name, ()))[1:2]
         panels[f"{name} ({unit[0]})" if unit else name] = values
-    axes = draw_field(dict(zip(free, preview, strict=False)), panels, cut)
+    axes = draw_field(dict(zip(free, preview, strict=False)), panels, {} if field.space.name == "ground" else cut)
 
     def save() -> None:
         try:

@@ -14,10 +14,10 @@ from ..mesh.vertical import number_array
 from ..runtime.errors import InputError
 from ..runtime.rounding import ROUNDING
 from ..runtime.startup import MPI
-from .components import SCALAR, component_names
+from .components import SCALAR
 from .injection import inject
 from .local import LocalArray, refresh
-from .neighbours import to_neighbours
+from .neighbours import centre_velocity, to_neighbours
 
 if TYPE_CHECKING:
     from .field import Field
@@ -30,7 +30,7 @@ _SLACK = 1e-4  # of a cell, by which a point may lie outside it, as one that was
 class Centred(NamedTuple):
     """One component at the centres of the local columns, with fresh ghosts."""
 
-    vertical: str  # the name of its dimension
+    vertical: str | None  # the name of its dimension, if it has one
     heights: np.ndarray
     columns: np.ndarray
 
@@ -41,18 +41,18 @@ def centred(field: "Field") -> dict[str, Centred]:
     refresh(field)
     if space == "theta":
         return {SCALAR: Centred("z_face", mesh.levels, field.columns)}
+    if space == "ground":
+        return {SCALAR: Centred(None, np.zeros(1), field.columns)}
     if space == "rho":
-        return {SCALAR: Centred("z", mesh.heights, field.columns)}
-    found = {}
-    names = component_names(mesh)[:-1] if space == "velocity" else [SCALAR]
-    for name, means in zip(names, field.at_nodes_of("rho"), strict=False):
-        array = LocalArray(mesh, "rho")
-        array.owned_columns[:] = means[:, 0]
-        refresh(array)
-        found[name] = Centred("z", mesh.heights, array.columns)
-    if space == "velocity":
-        found["w"] = Centred("z_face", mesh.levels, field.faces.levels / mesh.geometry.area[:, None])
-    return found
+        return {SCALAR: Centred("z" if mesh.extruded else None, mesh.heights, field.columns)}
+    if space == "dg1":
+        means = LocalArray(mesh, "rho")
+        means.owned_columns[:] = field.at_nodes_of("rho")[0][:, 0]
+        refresh(means)
+        return {SCALAR: Centred("z" if mesh.extruded else None, mesh.heights, means.columns)}
+    *horizontal, w = centre_velocity(field)
+    found = {name: Centred("z", mesh.heights, u) for name, u in zip("uv", horizontal, strict=False)}
+    return found | {"w": Centred("z_face", mesh.levels, w)}
 
 
 def at_heights(mesh: Mesh, heights: np.ndarray, columns: np.ndarray, ground: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -175,7 +175,7 @@ class Probes:
                 )
             raise InputError(f"the point {place} is outside the mesh, whose bounds are {self._mesh.bounds}.")
 
-    def values(self, field: "Field", z: np.ndarray | None) -> dict[str, tuple[str, np.ndarray]]:
+    def values(self, field: "Field", z: np.ndarray | None) -> dict[str, tuple[str | None, np.ndarray]]:
         """Each component's vertical dimension, and its values (lines, heights), or at one height `z` on each line."""
         mesh, found = self._mesh, {}
         for axis, (name, (vertical, heights, columns)) in enumerate(centred(field).items()):
@@ -197,6 +197,8 @@ class Probes:
 def values_at_points(field: "Field", given: Mapping[str, Any]) -> Any:
     """`Field.at`."""
     mesh, points = field.mesh, paired(checked_points(field.mesh, given))
+    if field.space.name == "ground":  # Its value holds at any height.
+        points = paired({**points, "z": mesh.levels[-1]})
     if len(points) < len(mesh.coordinate_names):
         raise InputError(f"a point needs every coordinate, as in at({'=..., '.join(mesh.coordinate_names)}=...).")
     shape, flat = next(iter(points.values())).shape, {name: values.ravel() for name, values in points.items()}

@@ -16,9 +16,10 @@ def sample(mesh: Mesh, function: Any, points: Sequence[np.ndarray], what: str, c
 
 
 def node_positions(mesh: Mesh, space: str) -> tuple[np.ndarray, ...]:
-    """The coordinates of the owned nodes of ρ's or θ's space, or for any other `space` of DG1's."""
-    if space in ("rho", "theta"):
-        return mesh.positions(np.full((1, mesh.dimension), 0.5), mesh.heights if space == "rho" else mesh.levels)
+    """The coordinates of the owned nodes of ρ's, θ's or the ground's space, or for any other `space` of DG1's."""
+    heights = {"rho": mesh.heights, "theta": mesh.levels, "ground": np.zeros(1)}
+    if space in heights:
+        return mesh.positions(np.full((1, mesh.dimension), 0.5), heights[space])
     return mesh.positions(unit_corners(mesh.dimension), np.array([mesh.levels[:-1], mesh.levels[1:]]))
 
 

@@ -25,6 +25,7 @@ def _blocks(mesh: Mesh, name: str, fields: int) -> list[Block]:
         "rho": [Block(mesh.cells, (layers,))],
         "theta": [Block(mesh.cells, (levels,))],
         "velocity": [Block(mesh.facets, (layers,)), Block(mesh.cells, (levels,))],
+        "ground": [Block(mesh.cells, (1,))],  # one value under each column
         # Several fields of V0, packed so that they share a message
         "packed_rho": [Block(mesh.cells, (fields, layers))],
         "packed_theta": [Block(mesh.cells, (fields, levels))],

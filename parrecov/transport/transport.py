@@ -59,6 +59,8 @@ class Transport:
         require_choice("wall_recovery", wall_recovery, [True, False])
         require_choice("limiter", limiter or False, [False, True, "paper"])
         space = field.space.name
+        if space == "ground":
+            raise InputError("what lies on the ground cannot be transported. Use the space 'rho' or 'theta'.")
         if limiter and space == "velocity":
             raise InputError("the limiter is for scalars, not for a velocity. Leave it off.")
         if limiter and space == "theta" and projection == "A":

@@ -37,7 +37,7 @@ def test_condensation_keeps_water_and_energy_and_ends_in_equilibrium(seed):
         return vapour + cloud, 1e6 + energy
 
     before, (theta, exner) = invariants(), parcel(rho, temperature, vapour)
-    theta, amount = moist_air.condensation(theta, exner, vapour, cloud)
+    theta, amount = moist_air.condensation(theta, exner, vapour, cloud, 0.0)
     vapour, cloud = vapour - amount, cloud + amount
     temperature = temperature_of(rho, theta, vapour)
     np.testing.assert_allclose(invariants(), before, rtol=1e-14)
@@ -51,7 +51,7 @@ def test_a_parcel_that_expands_and_condenses_keeps_its_theta_e():
     for _ in range(steps):
         rho = rho * np.exp(-0.7 / steps)
         theta *= np.exp(-0.7 / steps * moist_air.expansion_coefficient(vapour, cloud))
-        theta, amount = moist_air.condensation(theta, (rho * R_D * theta / 1e5) ** 0.4, vapour, cloud)
+        theta, amount = moist_air.condensation(theta, (rho * R_D * theta / 1e5) ** 0.4, vapour, cloud, 0.0)
         vapour, cloud = vapour - amount, cloud + amount
     temperature, capacity = temperature_of(rho, theta, vapour), 1004.5 + C_PL * 0.02
     heat = (2.5e6 - (C_PL - 1885) * (temperature - 273.15)) * vapour / (capacity * temperature)
@@ -86,10 +86,10 @@ def test_the_anticipated_heating_is_that_of_condensation_and_the_expansion_that_
     exner = np.array([1.0, 0.85, 0.7])
     theta, vapour, cloud = pr.Saturated().air(0 * exner, exner)
     vapour = 1.002 * vapour
-    heating = moist_air.isobaric_heating(theta, exner, moist_air.pressure_of(exner), vapour, cloud)
+    heating = moist_air.isobaric_heating(theta, exner, moist_air.pressure_of(exner), vapour, cloud, 0.0)
     expansion = 1 + heating / theta
     before = theta * expansion ** -moist_air.expansion_coefficient(vapour, cloud)
-    after, _ = moist_air.condensation(before, exner * (before / (theta + heating)) ** 0.4, vapour, cloud)
+    after, _ = moist_air.condensation(before, exner * (before / (theta + heating)) ** 0.4, vapour, cloud, 0.0)
     np.testing.assert_allclose(after - before, heating, rtol=0.003)
     assert heating.min() > 1e-3
 

@@ -92,3 +92,27 @@ def test_a_mesh_too_small_for_contours_still_finishes(folder):
 def test_the_bubble_takes_a_gmsh_mesh(folder):
     summary = run_driver("bubble", folder, "--mesh", MESHES / "disc-4.1-text.msh", "--nz", 5, "--tmax", 0.002)
     assert summary["cells"] == 5 * 51 and summary["w_max"] > 0 and abs(summary["mass_drift"]) < 1e-12
+
+
+def test_a_coarse_squall_line_rains_and_keeps_its_water(folder):
+    summary = run_driver("squall_line", folder, "--nx", 150, "--nz", 16, "--cfl", 1, "--tmax", 3600)
+    assert summary["rain_fallen"] > 1e3 and abs(summary["water_drift"]) < 1e-13 and summary["rain_min"] >= 0
+    assert (folder / "squall_line.png").exists() and (folder / "final.png").exists()
+
+
+@SLOW
+def test_the_supercell_beside_cm1(folder):
+    """CM1's figures are 20 minutes, 38.6 m/s and 2.41e9 kg."""
+    summary = run_driver("supercell", folder, "--cfl", 0.7)
+    series = np.genfromtxt(folder / "timeseries.csv", delimiter=",", names=True)
+    assert series["time"][series["w_max"] > 10][0] == pytest.approx(1200, abs=180)
+    assert np.interp(np.arange(1800, 3601), series["time"], series["w_max"]).mean() == pytest.approx(38.6, rel=0.2)
+    assert summary["rain_fallen"] == pytest.approx(2.41e9, rel=0.4) and abs(summary["water_drift"]) < 1e-12
+    assert min(series[f"{name}_min"].min() for name in ("vapour", "cloud", "rain")) >= 0
+
+
+@SLOW
+def test_a_coarse_boundary_layer(folder):
+    summary = run_driver("boundary_layer", folder, "--nx", 32, "--nz", 32, "--cfl", 1)
+    assert summary["heat_gained_over_given"] == pytest.approx(1, abs=0.01)
+    assert -0.3 < summary["least_heat_flux_ratio"] < -0.1 and 0.3 < summary["greatest_w_variance_ratio"] < 0.55

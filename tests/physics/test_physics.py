@@ -8,7 +8,8 @@ from helpers import MESHES, bubble_model, datasets, gather, summary
 from numpy import cos, exp, pi, sin
 
 import parrecov as pr
-from parrecov.physics.diffusion import Laplacian
+from parrecov.physics.scalar_mixing import scalar_mixing
+from parrecov.physics.stress import stress
 
 
 def eddies(x, y, z):
@@ -28,13 +29,13 @@ def test_a_mode_decays_at_its_exact_rate(kind, slopes, bound):
         else:
             mesh = pr.gmsh_mesh(MESHES / f"square-{n}.msh", 1.0, **vertical)
         theta = pr.Field(mesh, "theta", lambda x, y, z: cos(pi * x) * cos(pi * y) * cos(pi * z))
-        velocity, diffusion = pr.Field(mesh, "velocity", eddies), Laplacian(mesh)
+        velocity, ones = pr.Field(mesh, "velocity", eddies), np.ones((len(mesh.cells), mesh.layers))
         exact = [field.copy() for field in (theta, velocity)]
         for field in exact:
             field.data *= exp(-3 * pi**2 * amount)
         for _ in range(n**2 // 50):
-            diffusion.diffuse_scalar(theta, amount / (n**2 // 50))
-            diffusion.diffuse_velocity(velocity, amount / (n**2 // 50))
+            scalar_mixing(mesh, "theta").step([theta], ones, ones, amount / (n**2 // 50))
+            stress(mesh).step(velocity, ones, ones, amount / (n**2 // 50), s=0)
         errors.append([theta.errors(exact[0])["l2"], velocity.errors(exact[1])["l2"]])
     assert (np.log2(np.divide(*errors)) > slopes).all()
     assert max(errors[1]) < bound
@@ -47,7 +48,8 @@ def test_diffusion_is_stable_at_any_step_and_leaves_the_background_at_rest():
     model.perturb_theta(lambda x, z: 1.0 * (np.abs(z - 500) < 1))
     heat = model.theta.integral()
     model.step(5.0)
-    assert 0 < model.diagnostics()["theta_prime_max"] < 0.1
+    backward_euler = 50 / (2 * (1e4 * 5) ** 0.5)  # the peak of an implicit step from a sheet of 50 K m
+    assert model.diagnostics()["theta_prime_max"] == pytest.approx(backward_euler, rel=0.03)
     assert model.theta.integral() == pytest.approx(heat, rel=1e-6)
     with pytest.raises(pr.InputError, match="explicit steps"):
         model.step(1e4)
