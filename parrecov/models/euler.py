@@ -19,7 +19,7 @@ from ..dynamics.moist_euler import MoistEuler
 from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.sponge import Sponge
 from ..dynamics.states import State
-from ..dynamics.step_range import NEUTRAL_CLOUD_COURANT, PAPERS_HORIZONTAL_COURANT, take_in_parts
+from ..dynamics.step_range import take_in_parts
 from ..mesh.mesh import Mesh
 from ..physics.condensation import Condensation
 from ..physics.diffusion import Laplacian
@@ -28,14 +28,13 @@ from ..physics.formulas import Formula, Variables
 from ..physics.process import Process, StartedProcess, checked_processes
 from ..physics.rain import WarmRain
 from ..physics.relaxation import Relaxation
-from ..runtime.console import warn
 from ..runtime.ensembles import numbers_in, require_same_on_all, warn_unless_same
 from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_duration, require_not_negative
 from ..runtime.functions import unrepeatable_part
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import greatest, ranges
-from ..runtime.rounding import ROUNDING, apart
+from ..runtime.rounding import ROUNDING
 from ..runtime.timers import timers
 from ..spaces.components import component_names
 from ..spaces.descriptions import IN_MOIST_AIR
@@ -50,6 +49,7 @@ from .diagnostics import StateMeasures, unphysical
 from .from_snapshot import load_snapshot
 from .selection import Selection
 from .user_diagnostics import UserDiagnostics
+from .warnings import Warnings
 
 _BYTES_PER_CELL = {1: 1100, 2: 1700}  # at the peak, by the base mesh's dimension
 _MOIST_NAMES = "vapour", "cloud", "theta_e_prime", "latent_heating"  # Files give these their own meaning.
@@ -66,6 +66,15 @@ def _background_wind(mesh: Mesh, sounding: Any) -> ConfinedVelocity:
                 "the sounding's wind blows through a side wall. Use a periodic mesh, or make that wind zero."
             )
     return wind
+
+
+def _require_one_case(mesh: Mesh, background: Any, processes: list[Process], options: dict[str, Any]) -> None:
+    """Notice ranks that give different arguments, as members of an ensemble would."""
+    name = re.sub(r" at 0x\w+", "", name_of(background))
+    require_same_on_all(mesh.comm, {"background": name, **options}, "the model's")
+    warn_unless_same(mesh.comm, [numbers_in(each) for each in processes], "the settings of the processes")
+    if callable(background):
+        unrepeatable_part(mesh.comm, background, [mesh.levels], 1, "the background")
 
 
 class CompressibleEuler:
@@ -111,12 +120,8 @@ class CompressibleEuler:
             raise InputError(f"sponge must be such as Sponge(bottom=20e3, rate=0.15), not {sponge!r}.")
         if mesh.on_sphere:
             raise InputError("the Euler model needs a flat mesh, such as slice_mesh or box_mesh, not a sphere.")
-        settings: dict[str, Any] = {"background": re.sub(" at 0x\\w+", "", name_of(background)), "moist": moist}
-        settings |= {"viscosity": viscosity, "diffusivity": diffusivity, "sponge": sponge, **asdict(self._settings)}
-        require_same_on_all(mesh.comm, settings, "the model's")
-        warn_unless_same(mesh.comm, [numbers_in(each) for each in processes], "the settings of the processes")
-        if callable(background):
-            unrepeatable_part(mesh.comm, background, [mesh.levels], 1, "the background")
+        options = {"moist": moist, "viscosity": viscosity, "diffusivity": diffusivity, "sponge": sponge}
+        _require_one_case(mesh, background, processes, options | asdict(self._settings))
         needed = _BYTES_PER_CELL[mesh.dimension] * mesh.cell_count
         require_memory(mesh.comm, needed, f"a model of {mesh.cell_count:,} cells")
         self.mesh, self.background, self._sponge = mesh, background, sponge
@@ -132,7 +137,7 @@ class CompressibleEuler:
         self.time = 0.0  # s
         self.courant = 0.0  # of the latest step's advecting wind
         self._iterations = 0  # of the solver S, in the latest step
-        self._warnings: dict[str, str] = {}  # by subject
+        self._warnings = Warnings(self, self._settings.paper_iteration)
 
         state, self._tracers = State(self.velocity, self.rho, self.theta), Tracers(self.rho)
         self.tracers = FieldsByName(self._tracers.fields)
@@ -275,7 +280,7 @@ class CompressibleEuler:
             with self._undone_if_stirred(dt):
                 take(dt)
         else:
-            take_in_parts(dt, take, lambda text: self._warn("long step", text))
+            take_in_parts(dt, take, lambda text: self._warnings.give("long step", text))
         self.time = start + dt
 
     @contextlib.contextmanager
@@ -307,25 +312,7 @@ class CompressibleEuler:
             semi_implicit.step(self._equations, dt, self._settings)
         except RunError as error:
             raise RunError(self._fault() or f"{error}, for velocity and rho") from None
-        self._warn_of_slow_growth(dt)
-
-    def _warn_of_slow_growth(self, dt: float) -> None:
-        """Where it takes many steps to matter, so that a short run may as well keep its step."""
-        courant = dt * self._equations.rates.horizontal
-        passes_an_hour = (self.time + dt) // 3600 > self.time // 3600
-        if self.water and passes_an_hour and courant > NEUTRAL_CLOUD_COURANT and self.water.neutral_cloud_depth() > 1e3:
-            self._warn(
-                "neutral cloud",
-                "a deep, neutral cloud moves at a Courant number of {}. Above {}, waves grow in it over some hours. "
-                "For a long run, use a smaller --cfl or --dt.".format(*apart(courant, NEUTRAL_CLOUD_COURANT, 3)),
-            )
-        if self._settings.paper_iteration and courant > PAPERS_HORIZONTAL_COURANT:
-            shown, limit = apart(courant, PAPERS_HORIZONTAL_COURANT, 3)
-            self._warn(
-                "paper",
-                f"the horizontal Courant number is {shown}. Above {limit}, the paper's "
-                "iteration lets sound grow in a steady wind. Leave out --paper-iteration, or use a smaller --dt.",
-            )
+        self._warnings.of_slow_growth(dt, dt * self._equations.rates.horizontal)
 
     def _step_physics(self, dt: float) -> None:
         try:
@@ -342,13 +329,6 @@ class CompressibleEuler:
     def _require_physical(self) -> None:
         if fault := self._fault():
             raise RunError(fault) from None
-
-    def _warn(self, subject: str, text: str) -> None:
-        """Once for each `subject`."""
-        if subject not in self._warnings:
-            self._warnings[subject] = f"at t = {self.time:g} s, {text}"
-            if self.comm.rank == 0:
-                warn(self._warnings[subject])
 
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, the latest step's Courant number and solver iterations, totals, and the user's own."""
@@ -411,7 +391,7 @@ class CompressibleEuler:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._warnings.values())
+        return list(self._warnings.given.values())
 
     def prepare(self, dt: float) -> None:
         self._equations.prepare(self._checked_step(dt))
