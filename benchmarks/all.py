@@ -22,6 +22,7 @@ import peers
 import pictures
 import solver
 import start
+import supercell
 import tracers
 import traffic
 import two_ranks
@@ -52,7 +53,9 @@ PARTS = {
     "kernels": Part(lambda flags: kernels.measure(), kernels.table),
     "traffic": Part(lambda flags: traffic.measure(), traffic.table),
     "peers": Part(lambda flags: peers.measure(flags.rounds), peers.table),
+    "supercell": Part(lambda flags: supercell.measure(flags.cm1), supercell.table),
 }
+NEED_CM1 = {"cm1", "supercell"}
 
 
 def read_flags(arguments: list[str]) -> argparse.Namespace:
@@ -68,12 +71,12 @@ def read_flags(arguments: list[str]) -> argparse.Namespace:
     flags = parser.parse_args(arguments)
     if flags.rounds < 1:
         parser.error("--rounds must be at least 1")
-    if flags.only and ("cm1" in flags.only) != bool(flags.cm1):
-        parser.error("--only cm1 and --cm1 EXECUTABLE go together")
+    if flags.only and bool(NEED_CM1.intersection(flags.only)) != bool(flags.cm1):
+        parser.error("the parts 'cm1' and 'supercell' need --cm1 EXECUTABLE, and no other part uses it")
     if flags.only and flags.against and "commit" not in flags.only:
         parser.error("--against is for the part 'commit', so add that to --only")
     is_commit_asked_for = bool(flags.only or flags.against)
-    flags.only = flags.only or [name for name in PARTS if name != "cm1" or flags.cm1]
+    flags.only = flags.only or [name for name in PARTS if name not in NEED_CM1 or flags.cm1]
     if "commit" in flags.only:
         try:
             flags.against = commits.find(flags.against or commits.LAST_RELEASE)
@@ -84,6 +87,8 @@ def read_flags(arguments: list[str]) -> argparse.Namespace:
             flags.only.remove("commit")
     for executable in flags.cm1 or []:
         cm1.check(executable)
+    if "supercell" in flags.only:
+        supercell.two_cores()
     return flags
 
 

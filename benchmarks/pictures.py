@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 from peers import TARGET
+from storms import DURATION, MAP_HEIGHT, WIDTH
 
 
 def kernels(figure: Any, results: dict[str, Any]) -> None:
@@ -39,3 +41,22 @@ def peers(figure: Any, results: dict[str, Any]) -> None:
     axes.axhline(TARGET, color="k", linestyle=":")
     axes.set(xlabel="CPU time (s)", ylabel="L2 error", title="One turn of a hill; dashed: above second order")
     figure.legend(loc="outside right")
+
+
+def supercell(figure: Any, results: list[dict[str, Any]]) -> None:
+    pair = results[0]
+    runs = {"parrecov": pair["parrecov"], f"CM1, in {pair['precision']} precision": pair["cm1"]}
+    strongest, wettest = (max(np.abs(run[key]).max() for run in runs.values()) for key in ("w", "rainfall"))
+    rows = {
+        "w": (f"w at {MAP_HEIGHT / 1e3:g} km (m/s)", {"cmap": "RdBu_r", "vmin": -strongest, "vmax": strongest}),
+        "rainfall": ("fallen rain (kg/m²)", {"cmap": "Blues", "vmin": 0, "vmax": wettest}),
+    }
+    figure.set_size_inches(9.5, 8.5)
+    panels = figure.subplots(2, 2, sharex=True, sharey=True)
+    for row, (key, (label, colours)) in zip(panels, rows.items(), strict=True):
+        for axes, (name, run) in zip(row, runs.items(), strict=True):
+            image = axes.imshow(run[key], origin="lower", extent=(0, WIDTH / 1e3) * 2, **colours)
+            axes.set(title=name, xlabel="x (km)", ylabel="y (km)")
+            axes.label_outer()
+        figure.colorbar(image, ax=row, label=label)
+    figure.suptitle(f"The supercell after {DURATION / 60:g} minutes")

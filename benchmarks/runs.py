@@ -18,7 +18,8 @@ _WATCHER = """
 import resource, subprocess, sys, time
 began = time.time()
 code = subprocess.call(sys.argv[1:])
-print("\\n", began, time.time() - began, 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print("\\n", began, time.time() - began, usage.ru_utime + usage.ru_stime, 1024 * usage.ru_maxrss)
 sys.exit(code != 0)
 """
 
@@ -42,7 +43,7 @@ def python_command(*arguments: Any, ranks: int = 0) -> list[str]:
 
 
 def launch(*arguments: Any, ranks: int = 0, **environment: str) -> dict[str, Any]:
-    """Run `python ARGUMENTS`. Returns its `printed` text, `wall` time, peak memory as `bytes`, and when it `began`."""
+    """Run `python ARGUMENTS`. Returns its `printed` text, `wall` and `cpu` time, peak `bytes`, and when it `began`."""
     command = python_command(*arguments, ranks=ranks)
     job = subprocess.run(
         [sys.executable, "-S", "-c", _WATCHER, *command],
@@ -54,8 +55,8 @@ def launch(*arguments: Any, ranks: int = 0, **environment: str) -> dict[str, Any
     if job.returncode:
         raise BenchmarkError(f"{' '.join(command)} failed.")
     printed, _, figures = job.stdout.rstrip().rpartition("\n")
-    began, wall, peak = map(float, figures.split())
-    return {"began": began, "wall": wall, "bytes": peak, "printed": printed}
+    began, wall, cpu, peak = map(float, figures.split())
+    return {"began": began, "wall": wall, "cpu": cpu, "bytes": peak, "printed": printed}
 
 
 def run_driver(name: str, flags: str, inspect: Callable[[Path], dict[str, Any]] | None = None) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Which parts the flags of `make bench` select."""
 
+import os
 import sys
 
 import commits
@@ -13,10 +14,16 @@ def no_checkout(monkeypatch):
     monkeypatch.setattr(commits, "is_checkout", lambda _: False)
 
 
+@pytest.fixture(autouse=True)
+def two_cores(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
+
+
 def test_by_default_parts_that_lack_their_rival_are_left_out(capsys):
-    assert set(PARTS) - set(read_flags([]).only) == {"commit", "cm1"}
+    assert set(PARTS) - set(read_flags([]).only) == {"commit", "cm1", "supercell"}
     assert "git checkout" in capsys.readouterr().out
-    assert "cm1" in read_flags(["--cm1", sys.executable]).only
+    assert {"cm1", "supercell"} <= set(read_flags(["--cm1", sys.executable]).only)
+    assert read_flags(["--only", "supercell", "--cm1", sys.executable]).only == ["supercell"]
 
 
 @pytest.mark.parametrize("flags", ["--against HEAD", "--only commit"])
@@ -25,7 +32,9 @@ def test_a_comparison_that_was_asked_for_is_not_left_out(flags):
         read_flags(flags.split())
 
 
-@pytest.mark.parametrize("flags", ["--only cm1", "--only start --cm1 x", "--only start --against HEAD", "--rounds 0"])
+@pytest.mark.parametrize(
+    "flags", ["--only cm1", "--only supercell", "--only start --cm1 x", "--only start --against HEAD", "--rounds 0"]
+)
 def test_flags_that_would_measure_nothing_are_refused(flags):
     with pytest.raises(SystemExit):
         read_flags(flags.split())
