@@ -49,7 +49,7 @@ def supercell(figure: Any, results: list[dict[str, Any]]) -> None:
     strongest, wettest = (max(np.abs(run[key]).max() for run in runs.values()) for key in ("w", "rainfall"))
     rows = {
         "w": (f"w at {MAP_HEIGHT / 1e3:g} km (m/s)", {"cmap": "RdBu_r", "vmin": -strongest, "vmax": strongest}),
-        "rainfall": ("fallen rain (kg/m²)", {"cmap": "Blues", "vmin": 0, "vmax": wettest}),
+        "rainfall": ("fallen rain (kg/m²)", {"cmap": "Blues", "vmin": 0, "vmax": wettest or 1}),
     }
     figure.set_size_inches(9.5, 8.5)
     panels = figure.subplots(2, 2, sharex=True, sharey=True)
