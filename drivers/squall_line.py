@@ -32,8 +32,11 @@ def main() -> None:
     parser.add_argument("--sounding", metavar="FILE", help="take the air and the wind from this input_sounding file")
     shear = "the rise of u over the lowest 2.5 km, unless there is a sounding (default: 17.5)"
     parser.add_argument("--shear", type=float, default=17.5, metavar="M/S", help=shear)
+    between_rows = "between a sounding's rows, interpolate its vapour as WRF does (the default), or as CM1 its humidity"
+    parser.add_argument("--interpolate", choices=["vapour", "humidity"], default="vapour", help=between_rows)
     flags = parser.parse_args()
-    mesh, air = flags.make_mesh(), pr.Sounding(flags.sounding) if flags.sounding else pr.WeismanKlemp()
+    mesh = flags.make_mesh()
+    air = pr.Sounding(flags.sounding, interpolate=flags.interpolate) if flags.sounding else pr.WeismanKlemp()
     (start, end), is_3d = mesh.bounds["x"], "y" in mesh.bounds
     sponge = pr.Sponge(bottom=15e3, rate=1 / 300, relax=True, sides=((end - start) / 10, 0))
     model = pr.CompressibleEuler(mesh, air, physics=[pr.Smagorinsky(), pr.WarmRain()], sponge=sponge, **flags.model)

@@ -23,10 +23,13 @@ def main() -> None:
         __doc__, width=WIDTH, height=HEIGHT, dx=1000, dz=500, dt=6, tmax=3600, output_every=900, box=True
     )
     parser.add_argument("--sounding", metavar="FILE", help="take the air and the wind from this input_sounding file")
+    between_rows = "between a sounding's rows, interpolate its vapour as WRF does (the default), or as CM1 its humidity"
+    parser.add_argument("--interpolate", choices=["vapour", "humidity"], default="vapour", help=between_rows)
     flags = parser.parse_args()
     if flags.walls and not flags.sounding:
         parser.error("the wind would blow through --walls. Leave them out, or give a --sounding with no wind")
-    mesh, air = flags.make_mesh(), pr.Sounding(flags.sounding) if flags.sounding else pr.WeismanKlemp()
+    mesh = flags.make_mesh()
+    air = pr.Sounding(flags.sounding, interpolate=flags.interpolate) if flags.sounding else pr.WeismanKlemp()
     sponge = pr.Sponge(bottom=15e3, rate=1 / 300, relax=True)
     model = pr.CompressibleEuler(mesh, air, physics=[pr.Smagorinsky(), pr.WarmRain()], sponge=sponge, **flags.model)
     if not flags.sounding:

@@ -32,6 +32,8 @@ cd "$PBS_O_WORKDIR" && . "$ACTIVATE" || exit
 [ "${PRTE_MCA_rmaps_default_mapping_policy:-}" != :oversubscribe ] || unset PRTE_MCA_rmaps_default_mapping_policy
 until status=$(qstat -f "$PBS_JOBID"); do sleep 10; done # The server may be busy.
 limit=$(sed -n 's/ *Resource_List.walltime = //p' <<<"$status")
+stop_at_once() { return 75; }
+[ -z "${signalled:-}" ] || LAUNCHER=stop_at_once # The signal came before there was a run to stop.
 $LAUNCHER -n "$(wc -l <"$PBS_NODEFILE")" python "$DRIVER" --output "$OUTPUT" --resume \
     --walltime "${limit:-365-00}" --checkpoint-every "$CHECKPOINT_EVERY" "${flags[@]}" &
 launcher=$!

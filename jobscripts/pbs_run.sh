@@ -18,13 +18,14 @@ read -ra flags <<<"${FLAGS:-}"
 export ARRAY_TASK=${PBS_ARRAY_INDEX:-} # for the driver to read
 # ----
 
-trap 'kill -USR1 "$launcher" 2>/dev/null' USR1 # The run then stops with a checkpoint.
+trap 'signalled=yes; kill -USR1 "$launcher" 2>/dev/null' USR1 # The run then stops with a checkpoint.
 # shellcheck disable=SC1090
 cd "$PBS_O_WORKDIR" && . "$ACTIVATE" || exit
 # With this setting, which an activate of release 0.1 makes, Open MPI 5 would bind no rank to a core.
 [ "${PRTE_MCA_rmaps_default_mapping_policy:-}" != :oversubscribe ] || unset PRTE_MCA_rmaps_default_mapping_policy
 until status=$(qstat -f "$PBS_JOBID"); do sleep 10; done # The server may be busy.
 limit=$(sed -n 's/ *Resource_List.walltime = //p' <<<"$status")
+[ -z "${signalled:-}" ] || exit 75 # It came before there was a run to stop.
 $LAUNCHER -n "$(wc -l <"$PBS_NODEFILE")" python "$DRIVER" --output "$OUTPUT" --resume \
     --walltime "${limit:-365-00}" --checkpoint-every "$CHECKPOINT_EVERY" "${flags[@]}" &
 launcher=$!

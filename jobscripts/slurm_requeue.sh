@@ -28,6 +28,8 @@ trap 'signalled=yes; kill -USR1 "$launcher" 2>/dev/null' USR1 # The run then sto
 job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 until left=$(squeue --noheader --job "$job" --format %L); do sleep 10; done # The controller may be busy.
 [ "$left" != UNLIMITED ] || left=365-00
+stop_at_once() { return 75; }
+[ -z "${signalled:-}" ] || LAUNCHER=stop_at_once # The signal came before there was a run to stop.
 $LAUNCHER -n "$SLURM_NTASKS" python "$DRIVER" --output "$OUTPUT" --resume --walltime "$left" \
     --checkpoint-every "$CHECKPOINT_EVERY" "$@" &
 launcher=$!

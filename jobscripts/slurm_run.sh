@@ -16,7 +16,7 @@ CHECKPOINT_EVERY=${CHECKPOINT_EVERY:-100} # seconds of model time
 export ARRAY_TASK=${SLURM_ARRAY_TASK_ID:-} # for the driver to read
 # ----
 
-trap 'kill -USR1 "$launcher" 2>/dev/null' USR1 # The run then stops with a checkpoint.
+trap 'signalled=yes; kill -USR1 "$launcher" 2>/dev/null' USR1 # The run then stops with a checkpoint.
 # shellcheck disable=SC1090
 . "$ACTIVATE" || exit
 # With this setting, which an activate of release 0.1 makes, Open MPI 5 would bind no rank to a core.
@@ -25,6 +25,7 @@ trap 'kill -USR1 "$launcher" 2>/dev/null' USR1 # The run then stops with a check
 job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 until left=$(squeue --noheader --job "$job" --format %L); do sleep 10; done # The controller may be busy.
 [ "$left" != UNLIMITED ] || left=365-00
+[ -z "${signalled:-}" ] || exit 75 # It came before there was a run to stop.
 $LAUNCHER -n "$SLURM_NTASKS" python "$DRIVER" --output "$OUTPUT" --resume --walltime "$left" \
     --checkpoint-every "$CHECKPOINT_EVERY" "$@" &
 launcher=$!

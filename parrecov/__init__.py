@@ -4,11 +4,10 @@ The method is that of Bendall, Cotter and Shipton, J. Comput. Phys. 390 (2019), 
 throughout. The names in `__all__` are the public interface; all else may change.
 """
 
-import atexit
 import importlib
 from typing import Any
 
-from .runtime.launcher import abort_if_failed_early
+from .runtime.exits import guard_start
 from .version import __version__
 
 # Each name is imported on first use, and that starts MPI. `parrecov plot` and `parrecov doctor` must
@@ -44,7 +43,7 @@ _HOMES = {
     "sphere_mesh": "mesh.spheres",
 }
 __all__ = ["__version__", *_HOMES]
-atexit.register(abort_if_failed_early)
+guard_start()
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,7 @@
 #   scripts/setup.sh [test] [lint]     with those extras of pyproject.toml
 #   ROUTE=existing|debian|conda|pypi   where PETSc comes from (default: the first that serves)
 #   PYTHON=/path/to/python             the interpreter to build on
-set -euo pipefail
+set -eo pipefail # Without -u, since bash before 4.4 takes an empty array for an unset one.
 cd "$(dirname "$0")/.."
 venv=$PWD/.venv
 routes=(existing debian conda pypi)
@@ -64,7 +64,8 @@ install_parrecov() {
     pip_install --constraint "$venv/constraints.txt" --requirement "$venv/requirements.txt"
     pip_install --no-deps --editable .
     # An activate of release 0.1 has a setting under which Open MPI 5 binds no rank to a core.
-    sed -i 's/ PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe$//' "$venv/bin/activate"
+    sed -i.old 's/ PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe$//' "$venv/bin/activate"
+    rm "$venv/bin/activate.old"
     grep -q OMPI_ALLOW_RUN_AS_ROOT "$venv/bin/activate" || cat >>"$venv/bin/activate" <<'SHELL'
 
 # Let Open MPI run as root (in containers), and let its version 4 start more ranks than there are cores.
@@ -130,7 +131,7 @@ route_conda() {
     done || fail "not using conda-forge: there is no micromamba, mamba or conda."
     say "installing PETSc and Open MPI from conda-forge with $conda (a minute or two)"
     # `env create` would add the channels of the user's own settings.
-    mapfile -t packages < <(sed -n '/^dependencies:/,$ s/^  - //p' environment.yml)
+    read -ra packages <<<"$(sed -n '/^dependencies:/,$ s/^  - //p' environment.yml | tr '\n' ' ')"
     rm -rf "$venv"
     mkdir "$venv"
     "$conda" create --yes --quiet --prefix "$venv/conda" --override-channels --channel conda-forge "${packages[@]}" \
@@ -218,10 +219,9 @@ if [ "${ROUTE:-auto}" != auto ]; then
     routes=("$ROUTE")
 fi
 read -r route built_stamp built_extras 2>/dev/null <"$venv/ready" || route=none
-if [[ " ${routes[*]} " != *" $route "* || ($built_stamp = unfinished && $route != pypi) ]] ||
-    ! has_petsc4py "$venv/bin/python"; then
+if [[ " ${routes[*]} " != *" $route "* || ($built_stamp = unfinished && $route != pypi) ]]; then
     take_first_route
-elif [ "$built_stamp" != "$stamp" ]; then
+elif [ "$built_stamp" != "$stamp" ] || ! has_petsc4py "$venv/bin/python"; then
     # Jobs may be running from this .venv, and only a module may be missing, so it is not replaced unasked.
     reason=$(check_libraries "$venv/bin/python") ||
         fail "the .venv cannot serve: $reason. Load the modules that it was made with, or remove it to get a new one."

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..mesh.mesh import Mesh
 from ..runtime.console import say
-from ..runtime.ensembles import require_same_file
-from ..runtime.errors import InputError, on_first_rank, require_choice
+from ..runtime.errors import InputError, on_first_rank, require_choice, together
 from ..runtime.ranges import greatest
 from ..runtime.rounding import ROUNDING, apart
 from ..runtime.startup import MPI
@@ -29,9 +28,9 @@ def _saturation(temperature: np.ndarray, pressure: np.ndarray) -> np.ndarray:
 
 
 class Sounding:
-    """A moist background with a wind, interpolated linearly between the rows of the file `path`.
+    """A moist background with a wind, interpolated linearly between the rows of the file `path`. Collective.
 
-    Each rank reads its own `path`, so members of an ensemble may differ. With a `comm`, its first rank reads for all.
+    Ranks of `comm` may name different files, as members of an ensemble do. One rank reads each.
     `interpolate` is "vapour" for the mixing ratio, as in WRF, or "humidity" for the relative humidity, as in CM1.
     Vapour beyond saturation becomes cloud. A dry model takes the θ and the wind alone.
     """
@@ -39,16 +38,25 @@ class Sounding:
     def __init__(self, path: str | os.PathLike[str], *, interpolate: str = "vapour", comm: Any = None) -> None:
         require_choice("interpolate", interpolate, ["vapour", "humidity"])
         self._path, self._interpolate = path, interpolate
-        if comm is not None:
-            require_same_file(comm, path, "the sounding")
+        comm = MPI.COMM_WORLD if comm is None else comm
+        paths = comm.allgather(str(path))
+        readers = comm.Split(paths.index(str(path)))  # those that name the same file
         try:
-            self._file = read_sounding(path) if comm is None else on_first_rank(comm, lambda: read_sounding(path))
-        except InputError as error:
-            raise InputError(f"cannot use the sounding '{path}': {error}.") from None
-        for repair in self._file.repairs:
-            self._note(MPI.COMM_WORLD if comm is None else comm, repair)
+            with together(comm):
+                self._file = on_first_rank(readers, lambda: self._read(readers))
+        finally:
+            readers.Free()
         self.surface_pressure = 100 * self._file.pressure
         self._take(self._file.rows)
+
+    def _read(self, comm: Any) -> Any:
+        try:
+            file = read_sounding(self._path)
+        except InputError as error:
+            raise InputError(f"cannot use the sounding '{self._path}': {error}.") from None
+        for repair in file.repairs:
+            self._note(comm, repair)
+        return file
 
     def _take(self, rows: np.ndarray) -> None:
         self._heights, self._theta, self._vapour, self._u, self._v = rows.T

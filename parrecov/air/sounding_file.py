@@ -108,6 +108,8 @@ def _count_titles(lines: list[_Line]) -> int:
     is_data = [line.begins_as(_SURFACE) or line.begins_as(_ROW) for line in lines]
     for index, (line, after) in enumerate(itertools.pairwise(lines)):
         is_row = _is_like_a_row(line, after)
+        if line.begins_as(_SURFACE) and len(after.words) >= len(_ROW) > len(after.values) >= len(_SURFACE):
+            return index  # A faulty first row must be named, and not be taken for the surface's line.
         if line.begins_as(_SURFACE) and len(after.values) >= len(_ROW) and not is_row:
             return index
         if is_data[index] and (is_row or line.is_all_numbers):

@@ -1,9 +1,7 @@
 """The end of a job: a failure on any rank is reported once, and leaves no rank waiting."""
 
 import atexit
-import builtins
 import contextlib
-import dis
 import gc
 import itertools
 import os
@@ -11,11 +9,11 @@ import sys
 import time
 import weakref
 from collections.abc import Iterator
-from types import FrameType, TracebackType
+from types import TracebackType
 from typing import Any
 
 from .deadlock import Watch
-from .launcher import has_uncaught_exception
+from .exits import exit_code, note_exits, plain_exit
 from .startup import MPI, PETSc
 
 _PATIENCE = 3.0  # s for which a failed rank waits for the others to fail too
@@ -49,11 +47,6 @@ def abort(code: int, what: str = "failed, which ends the job.") -> None:
     os._exit(code)  # MPICH's Abort may return, and this rank would go on to wait in PETSc's clean-up.
 
 
-def _has_returned(frame: FrameType) -> bool:
-    """Whether a frame that has finished came to its end, and was not left by an exception."""
-    return dis.opname[frame.f_code.co_code[frame.f_lasti]].startswith("RETURN")
-
-
 class _Ending:
     """The hooks for exceptions and exits. Making it is collective, and must come before they are installed."""
 
@@ -63,9 +56,7 @@ class _Ending:
         self.watch = Watch(self._comm)
         self.solvers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # to destroy at exit
         self._has_met = False  # whether this rank has already waited for the others
-        self._exits: dict[FrameType, Any] = {}  # the latest code given to sys.exit, by its thread's outermost frame
         self._print_traceback = sys.excepthook
-        self._exit = sys.exit
 
     def _meet(self, failure: str) -> list[str] | None:
         """Each rank's failure, which is "" for none; or None if the others do not come."""
@@ -96,28 +87,11 @@ class _Ending:
             if failures is None:
                 abort(code or 1)
         if not (hasattr(sys, "ps1") or sys.flags.interactive):
-            self._exit(code or 1)
-
-    def note_exit(self, code: Any = None) -> Any:
-        """sys.exit, with a note of the code: Python shows that to no hook."""
-        frame = sys._getframe()
-        while frame.f_back:
-            frame = frame.f_back
-        self._exits[frame] = code
-        self._exit(code)
-
-    def _exit_code(self) -> int:
-        """Of the script that has just ended, as far as it is known: a bare `raise SystemExit` gives 0."""
-        if has_uncaught_exception():  # A user's excepthook has taken the place of ours.
-            return getattr(sys.last_value, "exit_code", 1)
-        for frame, code in self._exits.items():
-            if code and not _has_returned(frame):  # Otherwise the script caught that exit.
-                return code if isinstance(code, int) else 1
-        return 0
+            plain_exit(code or 1)
 
     def at_exit(self) -> None:
         """Wait for the other ranks to end too, and end the job if they will not."""
-        code = self._exit_code()
+        code = exit_code()
         if self._meet("exit" if code else "") is None:
             if code:
                 abort(code)
@@ -139,6 +113,6 @@ ending = _Ending()
 sys.excepthook = ending.on_exception
 atexit.register(ending.at_exit)
 if MPI.COMM_WORLD.size > 1:
-    sys.exit = builtins.exit = builtins.quit = ending.note_exit  # type: ignore[assignment]
+    note_exits()
 # MPI.Finalize begins by deleting the attributes of this communicator.
 MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=ending.at_finalize), True)

@@ -1,8 +1,7 @@
-"""What can be learnt about a job, and done for it, without starting MPI."""
+"""What can be learnt about a job without starting MPI."""
 
 import os
 import re
-import sys
 from pathlib import Path
 
 # The environment in which Open MPI 4 and 5 start more ranks than there are cores. Version 5 then binds none to a core.
@@ -32,18 +31,3 @@ def loaded_mpi_libraries() -> list[str]:
     memory_map = Path("/proc/self/maps")
     text = memory_map.read_text(errors="replace") if memory_map.exists() else ""
     return sorted(set(re.findall(r"/.*/libmpi(?:ch|_cray|_gnu\w*|_intel)?\.so[.\d]*$", text, re.MULTILINE)))
-
-
-def has_uncaught_exception() -> bool:
-    """At exit: whether an exception ended the script."""
-    trace = getattr(sys, "last_traceback", None)  # pytest sets it too, for exceptions that it catches.
-    return trace is not None and trace.tb_frame.f_back is None and not hasattr(sys, "ps1")
-
-
-def abort_if_failed_early() -> None:
-    """At exit, for a script that started MPI itself and failed before its first use of parrecov set up `ending`."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and f"{__package__}.ending" not in sys.modules and has_uncaught_exception() and launched_ranks() > 1:
-        from mpi4py.run import set_abort_status
-
-        set_abort_status(1)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import ALONE, ROOT, gather, run_driver
+from helpers import ALONE, ROOT, WORLD, gather, run_driver
 
 import parrecov as pr
 
@@ -176,3 +176,17 @@ def test_the_drivers_take_a_sounding(folder, name):
     assert summary["parameters"]["background"].endswith("humidity") == (name == "moist_bubble")
     assert summary["parameters"]["background"].startswith("sounding")
     assert ("water_drift" in summary) == (name == "moist_bubble") and summary["w_max"] > 0.1
+
+
+def test_a_faulty_first_row_is_not_taken_for_the_surface(tmp_path):
+    (path := tmp_path / "sounding").write_text("1000 300 14 sfc\n400 301 13 NaN NaN\n900 303 12 1 0\n9000 330 0 1 0\n")
+    with pytest.raises(pr.InputError, match="line 2"):
+        pr.Sounding(path)
+
+
+@pytest.mark.mpi
+def test_only_the_first_rank_need_see_the_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # which differs between ranks
+    if WORLD.rank == 0:
+        (tmp_path / "sounding").write_text("990 300 14\n500 301 13 0 0\n9000 330 0 1 0\n")
+    assert pr.Sounding("sounding").surface_pressure == 99000

@@ -207,3 +207,12 @@ def test_pbs(settings, tmp_path, script, limit, result):
     assert job.stdout.count("stopped by --walltime") == (2 if script == "requeue" else 0)
     finished = summary((tmp_path / "a & <é>" / result).parent)
     assert (finished["status"], finished["time"], finished["ranks"]) == ("finished", 12, 2)
+
+
+@pytest.mark.parametrize("script", ["slurm_run.sh", "slurm_requeue.sh"])
+def test_a_signal_before_the_launch_is_not_lost(tmp_path, script):
+    (tmp_path / "activate").write_text("squeue() { echo 10:00; }; scontrol() { echo $1; }; kill -USR1 $$")
+    settings = {"ACTIVATE": "./activate", "LAUNCHER": "echo launched", "SLURM_JOB_ID": "1", "SLURM_NTASKS": "1"}
+    command = ["bash", ROOT / "jobscripts" / script]
+    job = subprocess.run(command, cwd=tmp_path, env=os.environ | settings, capture_output=True, text=True, timeout=20)
+    assert (job.returncode, job.stdout) == (75, "requeue\n" if "requeue" in script else "")

@@ -99,3 +99,8 @@ def test_a_rank_that_leaves_pytest_ends_the_job(launch, tmp_path):
     (tmp_path / "test_mine.py").write_text(f"{START}def test_leaves():\n    if rank == 1: raise KeyboardInterrupt")
     job = launch("-m", "pytest", "--with-mpi", ranks=2).wait(60)
     assert job.code != 0 and "error: rank 1" in job.output
+
+
+def test_an_exit_before_the_first_use_of_parrecov_ends_the_job(launch):
+    script = "import sys, parrecov as pr\nfrom mpi4py import MPI\nif MPI.COMM_WORLD.rank: sys.exit(3)\npr.slice_mesh"
+    assert launch("-c", script, ranks=2).wait(60).code == 3

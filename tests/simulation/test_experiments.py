@@ -221,7 +221,6 @@ def test_members_share_no_input_by_accident(folder, capsys):
     path.write_text(f"{1000 - WORLD.rank} {text}")
     assert pr.Sounding(path).surface_pressure == 1e5 - 100 * WORLD.rank
     for call in (
-        lambda: pr.Sounding(path, comm=WORLD),
         lambda: pr.gmsh_mesh(MESHES / f"square-{40 if WORLD.rank else 20}.msh", 1.0, 1),
         lambda: pr.slice_mesh(1e3, 1e3, 8 + WORLD.rank, 2),
         lambda: pr.CompressibleEuler(pr.slice_mesh(1e3, 1e3, 8, 2), pr.Sounding(path)),
