@@ -28,9 +28,13 @@ class Statistics(pr.Process):
     def start(self, model: Any) -> None:
         self.fields = {name: pr.Field(model.mesh, "theta") for name in ("theta_integral", "w_square_integral")}
         self.fields |= {name: pr.Field(model.mesh, "rho") for name in ("resolved_integral", "subgrid_integral")}
-        self.totals = {"averaged_time": 0.0}
+        self.totals = {"averaged_from": self._start_time, "averaged_time": 0.0}
 
     def apply(self, model: Any, dt: float) -> None:
+        if self.totals["averaged_from"] != self._start_time:  # The run has been resumed with another end.
+            self.totals |= {"averaged_from": self._start_time, "averaged_time": 0.0}
+            for field in self.fields.values():
+                field.assign(0.0)
         if model.time + dt <= self._start_time:
             return
         w, theta, z = model.variable("w"), model.theta, model.theta.coordinates["z"]

@@ -16,7 +16,9 @@ def draw(figure: Any, title: str, x: np.ndarray, z: np.ndarray, panels: dict[str
     figure.set_size_inches(12, 4)
     axes, section = figure.subplots(), (x / 1e3, z / 1e3)
     axes.contourf(*section, panels["cloud"], [1e-5, 1], colors="0.85")
-    cold = axes.contourf(*section, np.where(z < 4e3, panels["theta_prime"], 0), np.arange(-12, 0), cmap="Blues_r")
+    cold = axes.contourf(
+        *section, np.where(z < 4e3, panels["theta_prime"], 0), np.arange(-12, 0), cmap="Blues_r", extend="min"
+    )
     figure.colorbar(cold, label="θ′ below 4 km (K)")
     axes.contour(*section, panels["rain"], [5e-4, 2e-3, 5e-3], colors="g", linewidths=0.8)
     axes.contour(*section, panels["w"], [3, 10, 20], colors="r", linewidths=0.8)

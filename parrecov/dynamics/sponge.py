@@ -32,7 +32,11 @@ class Sponge:
         object.__setattr__(self, "bottom", require_not_negative("a sponge's bottom", self.bottom))
         object.__setattr__(self, "rate", require_positive("a sponge's rate", self.rate))
         require_choice("relax", self.relax, [False, True])
-        widths = self.sides if np.shape(self.sides) == (2,) else [self.sides] * 2
+        widths = (
+            self.sides
+            if isinstance(self.sides, tuple | list | np.ndarray) and len(self.sides) == 2
+            else [self.sides] * 2
+        )
         object.__setattr__(self, "sides", tuple(require_not_negative("a sponge's sides", each) for each in widths))
 
     def __repr__(self) -> str:

@@ -169,12 +169,11 @@ class CompressibleEuler:
         for process in users:
             self._physics.append(StartedProcess(process, self, self._names()))
         self._physics.append(StartedProcess(self._forcings, self, []))
-        relaxes = self._sponge and (self._sponge.relax or any(self._sponge.sides))
-        if self._sponge and relaxes:
-            wind = self.velocity.copy() if self.velocity.norm() else None  # a sounding's
-            relaxation = Relaxation(functools.partial(self._sponge.relaxation_rates, self.mesh), wind)
-            self._physics.append(StartedProcess(relaxation, self, []))
-        if users or self._diffusivity or relaxes:
+        self._relaxation = None
+        if self._sponge and (self._sponge.relax or any(self._sponge.sides)):
+            self._relaxation = Relaxation(functools.partial(self._sponge.relaxation_rates, self.mesh))
+            self._physics.append(StartedProcess(self._relaxation, self, []))
+        if users or self._diffusivity or self._relaxation:
             self._equations.expect_processes()
 
     @property
@@ -211,6 +210,8 @@ class CompressibleEuler:
 
         From another mesh it is interpolated, with the pressure in balance.
         """
+        if self._relaxation:
+            self._relaxation.note_wind(self)
         self.time, is_moved = load_snapshot(snapshot, time, self.state, self._at_rest)
         if self.water and is_moved:
             self.water.equilibrate()
@@ -426,10 +427,15 @@ class CompressibleEuler:
         }
 
     def givens(self) -> dict[str, LocalArray]:
-        """The background, the assigned velocity, and the first value of each forcing, which its name leaves open."""
+        """The background, the assigned velocity, and the first value of each formula, which its name leaves open."""
         with self.velocity.as_assigned():
             velocity = self.velocity.copy()
-        return {"velocity": velocity, "theta.background": self.theta_background, **self._forcings.first_values}
+        givens = {"velocity": velocity, "theta.background": self.theta_background, **self._forcings.first_values}
+        for started in self._processes:
+            for name, (function, space) in started.process._formulas().items():
+                if callable(function):
+                    givens[f"{name}.formula"] = self.formula(function, space, f"the {name}")(self.time)
+        return givens
 
     @property
     def variables(self) -> Variables:

@@ -20,6 +20,7 @@ from ..data.regridding import edges_along, regridding
 from ..data.weights import Weights, interpolate
 from ..mesh.mesh import Mesh, periods_of
 from ..pictures.sections import nearest_snapshot
+from ..runtime.console import warn
 from ..runtime.ensembles import require_same_on_all
 from ..runtime.errors import InputError, on_first_rank, require_not_negative, together
 from ..runtime.rounding import ROUNDING, apart
@@ -191,6 +192,8 @@ def load_snapshot(source: Any, time: Any, state: Mapping[str, Field], at_rest: H
     what = f"'{source}' to start from" if isinstance(source, str | os.PathLike) else "the data to start from"
     with using(what), _opened(mesh.comm, source, time) as snapshot:
         _require_state(snapshot, mesh, bool(at_rest.water))
+        if "rainfall" in snapshot and "rain" not in state and mesh.comm.rank == 0:
+            warn("the snapshot has rain, which is left out, since the model has no WarmRain.")
         fields = {name: field for name, field in state.items() if name == "velocity" or name in snapshot}
         are_alike = all(
             snapshot[name].dims[0] == place.dimensions[0]

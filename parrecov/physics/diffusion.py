@@ -46,6 +46,9 @@ class Diffusion(Process):
         self.diffusivity = diffusivity if callable(diffusivity) else require_not_negative("diffusivity", diffusivity)
         self._is_checked = False
 
+    def _formulas(self) -> dict[str, tuple[Any, str]]:
+        return {"viscosity": (self.viscosity, "rho"), "diffusivity": (self.diffusivity, "rho")}
+
     def _coefficient(self, model: Any, name: str, time: float) -> Any:
         if not callable(given := getattr(self, name)):
             return given

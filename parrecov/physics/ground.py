@@ -53,6 +53,9 @@ class Ground(Process):
             self._drag = (_KARMAN / np.log(self._depths / 2 / self.roughness)) ** 2
             self._to_facets = Operator(facets_of(mesh).mean[mesh.facets.owned])
 
+    def _formulas(self) -> dict[str, tuple[Any, str]]:
+        return {"heat_flux": (self.heat_flux, "ground"), "vapour_flux": (self.vapour_flux, "ground")}
+
     def check(self, model: Any, dt: float) -> None:
         for name in "heat_flux", "vapour_flux":
             model.formula(getattr(self, name), "ground", f"the {name}")

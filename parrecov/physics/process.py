@@ -43,6 +43,10 @@ class Process:
     def apply(self, model: Any, dt: float) -> None:
         """Change the state of `model` by what happens in the `dt` seconds from `model.time`."""
 
+    def _formulas(self) -> dict[str, tuple[Any, str]]:
+        """A built-in process's settings that may be formulas, and their spaces. A resumed run must match them."""
+        return {}
+
     def __repr__(self) -> str:
         """Its name and settings. A run resumes only if this is the same, so it has no address in it."""
         settings = {name: _setting(value) for name, value in vars(self).items() if not name.startswith("_")}

@@ -107,6 +107,9 @@ class WarmRain(Process):
         model.tracers["rain"].description = "mixing ratio of rain", "kg kg-1"
         self.fields, self.totals = {"rainfall": rainfall}, {"rain_fallen": 0.0}
 
+    def check(self, model: Any, dt: float) -> None:
+        self.totals["rain_fallen"] = self.fields["rainfall"].integral()  # which a snapshot may have brought
+
     def apply(self, model: Any, dt: float) -> None:
         mesh, water, rainfall = model.mesh, model.water, self.fields["rainfall"]
         with timers("rain"):

@@ -14,11 +14,12 @@ from .process import Process
 class Relaxation(Process):
     """Exact decay, at the `rates` in 1/s that a function of position gives for the horizontal wind and θ, and for w.
 
-    The wind goes to `wind`, or with none to the model's own as it takes its first step.
+    The background wind is the model's own as it takes its first step, or before it starts from a snapshot.
     """
 
-    def __init__(self, rates: Callable[..., tuple[np.ndarray, np.ndarray]], wind: Field | None) -> None:
-        self._rates, self._wind = rates, wind
+    def __init__(self, rates: Callable[..., tuple[np.ndarray, np.ndarray]]) -> None:
+        self._rates = rates
+        self._wind: Field | None = None
 
     def start(self, model: Any) -> None:
         mesh, xi = model.mesh, np.full((2 * model.mesh.dimension, model.mesh.dimension), 0.5)
@@ -28,8 +29,11 @@ class Relaxation(Process):
         self._for_theta, self._for_w = (rates[:, 0] for rates in self._rates(*node_positions(mesh, "theta")))
         self._for_sides, self._dt = by_facet(mesh, on_sides)[mesh.facets.owned], 0.0
 
-    def check(self, model: Any, dt: float) -> None:
+    def note_wind(self, model: Any) -> None:
         self._wind = self._wind or model.velocity.copy()
+
+    def check(self, model: Any, dt: float) -> None:
+        self.note_wind(model)
 
     def apply(self, model: Any, dt: float) -> None:
         assert self._wind

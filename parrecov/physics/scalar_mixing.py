@@ -110,7 +110,8 @@ class _ScalarMixing:
             (may_lose, q - ends["q_min"], total + net),
         ):
             # The margins are for rounding, by which water must not fall below zero.
-            share.owned_columns[:] = np.clip(2 * masses * room / (demand + 1e-9 * total + 1e-300), 0, 1)
+            needed = (demand + 1e-9 * total + 1e-300) / 2
+            share.owned_columns[:] = np.clip(masses * room, 0, needed) / needed
         refresh(may_gain, may_lose, near=True)
 
         def allowed(flows: np.ndarray, behind: Any, ahead: Any) -> np.ndarray:

@@ -6,6 +6,9 @@ On level ground, with δ the horizontal divergence and ζ the vorticity, the hor
 
 which needs no axes, and on rectangles is the usual one of a C-grid. That is explicit, and the terms in ∂²/∂z² are
 implicit. Over terrain all those run along the layers, and what that misses is added from the cells' centres.
+
+Only on level rectangles is the whole sure to take energy out. Elsewhere the last term, and what terrain adds, could
+put some in where μ jumps. So there they fade where μ varies by more than `_MOST_CONTRAST` within two cells.
 """
 
 from typing import Any
@@ -27,6 +30,7 @@ from ..transport.stencils import stencils
 from .columns import explicit_parts, mix_columns
 from .facets import Facets, facets_of
 
+_MOST_CONTRAST = 8.0
 _FIXED = 1e30  # times its mass, for a node that the step must not move
 
 
@@ -90,16 +94,31 @@ class _Stress:
         """Of a step, for the greatest `viscosity` anywhere."""
         return explicit_parts(dt, (1 + s) * viscosity * self._fastest)
 
-    def _horizontal_force(self, u: np.ndarray, mu: np.ndarray, s: int) -> np.ndarray:
+    def _evenness(self, mu: np.ndarray) -> np.ndarray:
+        """1 where `mu` varies little within two cells, and down to 0 where it jumps. It has fresh ghosts."""
+        mesh, extremes = self._mesh, np.stack([mu, -mu])
+        for _ in range(2):
+            padded = np.pad(extremes, [(0, 0), (0, 0), (1, 1)], mode="edge")
+            extremes = np.minimum(np.minimum(padded[..., 2:], padded[..., :-2]), extremes)
+            extremes = np.minimum(extremes[:, mesh.connectivity.neighbours].min(axis=2), extremes)
+        allowed, most = _MOST_CONTRAST * extremes[0], -extremes[1]
+        evenness = LocalArray(mesh, "rho")
+        evenness.columns[:] = np.divide(allowed, most, out=np.ones_like(mu), where=most > allowed)
+        refresh(evenness)
+        return evenness.columns
+
+    def _horizontal_force(self, u: np.ndarray, mu: np.ndarray, evenness: np.ndarray, s: int) -> np.ndarray:
         force = self._across((1 + s) * mu * self._divergence(u))
-        if self._mesh.dimension == 2:
-            at_vertices = self._to_vertices(mu)
-            force -= self._along(at_vertices * self._vorticity(u))
-            if s:
-                force += 2 * (self._along(at_vertices) * self._shear(u) - self._across(mu) * self._spread(u))
-                if self._twist:
-                    force += 2 * (self._mean_of_ends(at_vertices) - self._mean(mu)) * self._twist(u)
-        return force
+        if self._mesh.dimension == 1:
+            return force
+        at_vertices = self._to_vertices(mu)
+        force -= self._along(at_vertices * self._vorticity(u))
+        if not s:
+            return force
+        from_gradient = self._along(at_vertices) * self._shear(u) - self._across(mu) * self._spread(u)
+        if self._twist:
+            return force + 2 * (from_gradient + (self._mean_of_ends(at_vertices) - self._mean(mu)) * self._twist(u))
+        return force + 2 * self._mean(evenness) * from_gradient
 
     def _missed_over_terrain(self, velocity: Field, mu: np.ndarray, s: int) -> list[np.ndarray]:
         """The true force less that along the layers, at the centres of the local cells, for each component."""
@@ -151,16 +170,17 @@ class _Stress:
         )
         level_depths = squeeze[owned] * shifted(thickness)[1:-1]
         level_masses[:, [0, -1]] *= _FIXED
+        evenness = self._evenness(mu) if mesh.has_terrain or not mesh.is_regular else np.ones(())
         for _ in range(parts):
             refresh(velocity)
             u, w = sides / side_areas, levels / mesh.geometry.area[:, None]
-            on_u, edge_stress = self._horizontal_force(u, mu, s), mu_on_edges * self._across(w[:, 1:-1])
+            on_u, edge_stress = self._horizontal_force(u, mu, evenness, s), mu_on_edges * self._across(w[:, 1:-1])
             if s:
                 on_u += np.diff(_ends_closed(edge_stress)) / (side_squeeze * thickness)
                 edge_stress += mu_on_edges * np.diff(u) / spacing
             on_w = self._divergence(edge_stress)[owned]
             if mesh.has_terrain:
-                *horizontal, vertical = self._missed_over_terrain(velocity, mu, s)
+                *horizontal, vertical = self._missed_over_terrain(velocity, evenness * mu, s)
                 on_u += sum(normal(force) for normal, force in zip(self._normal_part, horizontal, strict=True))
                 on_w += on_levels(mesh, vertical[owned])[:, 1:-1]
             u, w = u[facets] + dt * on_u[facets] / side_rho[facets], w[owned]

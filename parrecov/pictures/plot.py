@@ -1,6 +1,7 @@
 """Pictures and animations of a run's files. They need no MPI, and read no more than a picture can show."""
 
 import csv
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,10 +57,15 @@ def _panels(snapshot: Path, height: float | None) -> list[_Panel]:
     with open_hdf5(snapshot) as file:
         names, is_3d = list(fields_in(file)), has_plan(file) and "z" in file
         lid = file["z_face"][-1] if "z_face" in file else 0.0
+        lowest = 500 * math.floor(np.min(file["terrain"]) / 500 + 0.5) if "terrain" in file else 0.0
     if height is not None and not (is_3d and 0 <= height <= lid):
         raise ValueError(f"--height needs a 3D run, and must be from 0 to {lid:g} m")
     if "rainfall" in names and is_3d and height is None:
-        usual = [_Panel("w", min(_STORM_HEIGHT, lid / 2)), _Panel("theta_prime", 0.0), _Panel("rainfall")]
+        usual = [
+            _Panel("w", lowest + min(_STORM_HEIGHT, (lid - lowest) / 2)),
+            _Panel("theta_prime", 0.0),
+            _Panel("rainfall"),
+        ]
     elif "rainfall" in names:
         usual = [_Panel("w", height), _Panel("rain", height), _Panel("rainfall")]
     else:

@@ -102,7 +102,10 @@ def _vertical_section(file: Any, name: str) -> Section:
 
 
 def _plan(file: Any, name: str, height: float | None) -> Section:
-    """Seen from above: what lies on the ground, or the values at a true `height` in m, with NaN in the ground."""
+    """Seen from above: what lies on the ground, or the values at a true `height` in m, with NaN in the ground.
+
+    A height of 0 follows the ground.
+    """
     dimensions, variable = fields_in(file)[name][1:], file[name]
     if "cell" in dimensions:
         kept: tuple[slice, ...] = (_thinned(len(file["cell"]), _MOST_POINTS**2 // 4),)
@@ -119,10 +122,12 @@ def _plan(file: Any, name: str, height: float | None) -> Section:
         return Section(file["time"][0], across, up, variable[(0, *kept)], labels)
     assert height is not None
     nodes, lid, ground = file[dimensions[0]][()], file["z_face"][-1], np.zeros(across.shape)
-    if "terrain" in file:  # A face takes the ground of the cell beside it.
+    if "terrain" in file and height:  # A face takes the ground of the cell beside it.
         terrain = file["terrain"][kept]
         ground = np.pad(terrain, [(0, a - b) for a, b in zip(across.shape, terrain.shape, strict=True)], mode="edge")
     levels = (height - ground) / (1 - ground / lid)
+    if (levels < 0).all():
+        raise ValueError(f"--height {height:g} is within the ground everywhere. Give a greater one")
     places, values = np.interp(levels, nodes, np.arange(len(nodes))), np.zeros(across.shape)
     for node in range(math.floor(places.min()), math.ceil(places.max()) + 1):
         values += np.maximum(1 - np.abs(places - node), 0) * variable[(0, node, *kept)]

@@ -110,13 +110,14 @@ def unrepeatable_part(comm: Any, function: Function, arguments: Sequence[np.ndar
     """
 
     def asked(points: np.ndarray) -> np.ndarray:
+        shape = count, *points.shape[1:]
         try:
             with np.errstate(all="ignore"):
                 given = function(*points.copy())
             parts = [given] if count == 1 else given
-            return np.array([np.broadcast_to(np.asarray(part, float), points.shape[1:]) for part in parts])
+            return np.array([np.broadcast_to(np.asarray(part, float), shape[1:]) for part in parts]).reshape(shape)
         except Exception:  # It may hold an array that fits only this rank's own points.
-            return np.full((count, *points.shape[1:]), np.nan)
+            return np.full(shape, np.nan)
 
     points = np.array([array[:: math.ceil(len(array) / _COLUMNS_ASKED)] for array in arguments])
     with _generators_untouched(inspect.unwrap(function)):

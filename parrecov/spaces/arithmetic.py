@@ -70,9 +70,9 @@ def _combine(operation: Any, *operands: Any, out: "Field | None" = None) -> Any:
 def _operators(operation: Any) -> tuple[Callable[..., "Field"], ...]:
     """With the field on the left, on the right, and in place."""
     return (
-        lambda field, other: _combine(operation, field, other),
-        lambda field, other: _combine(operation, other, field),
-        lambda field, other: _combine(operation, field, other, out=field),
+        lambda self, other: _combine(operation, self, other),
+        lambda self, other: _combine(operation, other, self),
+        lambda self, other: _combine(operation, self, other, out=self),
     )
 
 

@@ -61,7 +61,12 @@ def _derivatives(mesh: Mesh) -> list[Operator]:
     xi = offsets @ per_cell
     a, b = np.triu_indices(mesh.dimension)
     terms, squares = np.concatenate([xi, xi[..., a] * xi[..., b]], axis=2), (xi**2).sum(axis=2)
-    closeness = np.where(squares > 1e-12, 1 / np.maximum(squares, 0.25) ** 3, 0.0)
+    counts = squares > 1e-12
+    for later in range(1, xi.shape[1]):  # Two ways may lead to one column.
+        counts[:, later] &= (np.abs(xi[:, :later] - xi[:, later, None]).max(axis=2) > 1e-6).all(axis=1)
+    if mesh.is_regular:  # Each axis then has a formula of its own, which is that of a slice.
+        counts &= np.count_nonzero(np.abs(xi) > 1e-6, axis=2) == 1
+    closeness = np.where(counts, 1 / np.maximum(squares, 0.25) ** 3, 0.0)
     slopes = np.linalg.pinv(closeness[..., None] * terms, rcond=1e-8)[:, : mesh.dimension] * closeness[:, None]
     weights = per_cell @ slopes
     weights[np.abs(weights) < 1e-10 * np.abs(weights).max(axis=2, keepdims=True)] = 0

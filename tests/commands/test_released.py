@@ -44,7 +44,7 @@ def test_a_call_keeps_its_arguments(path):
     in_order = [argument for argument in before if argument[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(in_order)] == in_order
     assert all(argument in now for argument in before)
-    assert all(argument in before for argument in now if argument[2] is None)
+    assert all(argument in before for argument in now if argument[2] is None and argument[1] != "VAR_KEYWORD")
 
 
 @pytest.mark.parametrize("name", RELEASED["flags"])

@@ -137,6 +137,27 @@ def test_scalars_keep_their_mass_and_range_on_any_ranks(name):
     np.testing.assert_allclose(mixed(WORLD), mixed(ALONE), atol=1e-13)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pr.slice_mesh(
+            1.0, 0.25, 32, 30, levels=lambda z: z * (0.05 + 3.8 * z), terrain=lambda x: hill(2 * x) / 4
+        ),
+        lambda: pr.gmsh_mesh(MESHES / "disc-4.1-text.msh", 1.0, 2),
+    ],
+    ids=["thin layers on a slope", "gmsh"],
+)
+def test_a_patchy_viscosity_makes_no_energy(make):
+    mesh = make()
+    velocity = pr.Field(mesh, "velocity", lambda *x: (*(pr.Noise(i)(*x) for i in range(len(x) - 1)), 0), at_nodes=True)
+    mu = with_ghosts(mesh, lambda *x: pr.Noise(3)(*x[:-1], np.round(x[-1] * 8)) > -0.5)
+    sizes, area = [velocity.norm()], WORLD.allreduce(mesh.geometry.area[: mesh.columns].sum()) / mesh.cells.total
+    for _ in range(4):
+        stress(mesh).step(velocity, with_ghosts(mesh, 1.0), mu, 3 * area ** (2 / mesh.dimension), 1)
+        sizes.append(velocity.norm())
+    assert (np.diff(sizes) < 0).all()
+
+
 def box(background, *physics, **options):
     return pr.CompressibleEuler(pr.box_mesh(800.0, 300.0, 500.0, 4, 3, 10), background, physics=physics, **options)
 
@@ -219,3 +240,13 @@ def test_a_sponge_relaxes_the_wind_and_theta_at_the_lid_and_the_sides():
 def test_bad_physics_is_refused_by_name(request_, message):
     with pytest.raises(pr.InputError, match=message):
         request_()
+
+
+def test_a_viscosity_that_ends_abruptly_on_a_gmsh_mesh_drives_no_flow():
+    mesh = pr.gmsh_mesh(MESHES / "periodic-quads.msh", 1000.0, 2)
+    velocity = pr.Field(mesh, "velocity", lambda *x: (pr.Noise(1)(*x), pr.Noise(2)(*x), 0), at_nodes=True)
+    ones, mu, sizes = with_ghosts(mesh, 1.0), with_ghosts(mesh, lambda x, y, z: 1e4 * (x > 3000)), [velocity.norm()]
+    for _ in range(3):
+        stress(mesh).step(velocity, ones, mu, 1000.0, 1)
+        sizes.append(velocity.norm())
+    assert sizes[3] < sizes[2] < sizes[1] < 0.8 * sizes[0]

@@ -115,3 +115,18 @@ def test_a_shower_over_a_hill_keeps_its_water_and_resumes_to_the_bit(folder):
     assert abs(result["water_drift"]) < 1e-14 and result["rain_fallen"] > 1e-3 * result["water"]
     np.testing.assert_allclose(rainfall, alone, rtol=1e-5)
     np.testing.assert_array_equal(datasets(max(folder.glob("whole/snapshots/*.nc")))["rainfall"], [rainfall])
+
+
+def test_a_storm_over_terrain_is_drawn_and_another_run_starts_from_it(folder):
+    def make(heating):
+        mesh = pr.box_mesh(8e3, 8e3, 6e3, 4, 4, 6, terrain=lambda x, y: 300 + 200 * np.sin(np.pi * x / 8e3) ** 2)
+        physics = [pr.Ground(lambda x: heating + 0 * x), pr.WarmRain()]
+        return pr.CompressibleEuler(mesh, pr.Saturated(), physics=physics)
+
+    first = pr.Simulation(make(0.1), dt=20, stop_time=60, output=folder / "first").run()
+    with pytest.raises(pr.InputError, match=r"heat_flux\.formula differs"):
+        pr.Simulation(make(0.2), dt=20, stop_time=80, output=folder / "first", resume=True).run()
+    (model := make(0.1)).start_from(folder / "first")
+    second = pr.Simulation(model, dt=20, stop_time=80, output=folder / "second", plot=False).run()
+    assert second["rain_fallen"] > first["rain_fallen"] > 1e-4 * first["water"] and abs(second["water_drift"]) < 1e-14
+    assert (folder / "first/final.png").exists()
