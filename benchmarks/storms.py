@@ -16,7 +16,7 @@ WIDTH, HEIGHT = 84e3, 20e3  # m
 COLUMNS, LAYERS = 84, 40  # The columns are counted along each side.
 DURATION = 3600.0  # s
 MAP_HEIGHT = 5e3  # m
-CFL = 2.0  # parrecov's. CM1's adaptive step aims at 1, which its namelist cannot change.
+CFL = 4.0  # the most that parrecov accepts. CM1's adaptive step aims at 1, which its namelist cannot change.
 CM1_LONGEST_STEP = 60.0  # s. The background wind alone holds it to less.
 
 
