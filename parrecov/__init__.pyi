@@ -6,6 +6,7 @@ from .air.background import WeismanKlemp as WeismanKlemp
 from .air.sounding import Sounding as Sounding
 from .commands.flags import CaseParser as CaseParser
 from .commands.flags import Parser as Parser
+from .commands.sphere_flags import SphereParser as SphereParser
 from .dynamics.sponge import Sponge as Sponge
 from .mesh.boxes import box_mesh as box_mesh
 from .mesh.boxes import slice_mesh as slice_mesh
@@ -13,9 +14,11 @@ from .mesh.spheres import shell_mesh as shell_mesh
 from .mesh.spheres import sphere_mesh as sphere_mesh
 from .mesh.unstructured import gmsh_mesh as gmsh_mesh
 from .models.euler import CompressibleEuler as CompressibleEuler
+from .models.shallow_water import ShallowWater as ShallowWater
 from .models.suite import TransportSuite as TransportSuite
 from .physics.diffusion import Diffusion as Diffusion
 from .physics.ground import Ground as Ground
+from .physics.held_suarez import HeldSuarez as HeldSuarez
 from .physics.process import Process as Process
 from .physics.rain import WarmRain as WarmRain
 from .physics.smagorinsky import Smagorinsky as Smagorinsky

@@ -49,7 +49,7 @@ class Hydrostatic:
         mesh, thickness = self._mesh, np.diff(levels)
         share_below = thickness[1:] / (thickness[1:] + thickness[:-1])
         z, middles = (heights + ground * mesh.decay(heights) for heights in (levels, cell_mean(levels)))
-        at_ground, rises = self._exner_at(ground), np.diff(middles, prepend=ground)
+        at_ground, rises = self._exner_at(ground), np.diff(mesh.geopotential_height(np.hstack([ground, middles])))
         exner = np.broadcast_to(at_ground, z.shape)
         for _ in range(_MOST_ITERATIONS):
             air = self._air(z, exner)
@@ -90,7 +90,8 @@ class Hydrostatic:
         for step in range(_GROUND_STEPS):
             rate, total = 0 * exner, 0 * exner
             for share, weight in (0, 1), (0.5, 2), (0.5, 2), (1, 1):
-                rate = _fall(self._air((step + share) * dz, exner - share * dz * rate))
+                z = (step + share) * dz
+                rate = _fall(self._air(z, exner - share * dz * rate)) / self._mesh.widening(z) ** 2
                 total += weight * rate
             exner = exner - dz * total / 6
         return exner

@@ -19,6 +19,7 @@ from ..runtime.names import unknown_name
 from ..runtime.rounding import ROUNDING, unwrapped
 from ..runtime.startup import MPI, split_arguments
 
+_SECONDS = {"d": 86400, "h": 3600, "min": 60, "s": 1, "": 1}
 _STREAM_NUMBERS = "every", "x", "y", "z", "longitude", "latitude"
 
 
@@ -31,6 +32,18 @@ def positive(text: str) -> float:
     if not 0 < value < math.inf:
         raise argparse.ArgumentTypeError(f"must be a finite number above zero, not '{text}'")
     return value
+
+
+def duration(text: str) -> float:
+    """An argparse type: seconds, or a number with a unit, as in 10d, 6h, 30min or 45s."""
+    match = re.fullmatch(r"(.*?) ?(d|h|min|s|)", text, re.DOTALL)
+    assert match
+    try:
+        return positive(str(positive(match[1]) * _SECONDS[match[2]]))
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"must be a finite number above zero, in seconds or as in 10d, 6h or 30min, not '{text}'"
+        ) from None
 
 
 def count(text: str) -> int:
@@ -92,10 +105,10 @@ class Parser(argparse.ArgumentParser):
 
     The result of `parse_args` also has the dictionaries `report` and `simulation`, of arguments for
     `Report` and `Simulation`. A driver that has no `steps` in time gets no flags for checkpoints.
-    The argument types `Parser.positive` and `Parser.count` check numbers.
+    The argument types `Parser.positive` and `Parser.count` check numbers, and `Parser.duration` reads times like 6h.
     """
 
-    positive, count = staticmethod(positive), staticmethod(count)
+    positive, count, duration = staticmethod(positive), staticmethod(count), staticmethod(duration)
 
     def __init__(self, description: str | None, *, steps: bool = True) -> None:
         epilog = "Options with one dash and an underscore, such as -si_ksp_view, go to PETSc."
@@ -123,10 +136,37 @@ class Parser(argparse.ArgumentParser):
             add("--stream", dest="chosen_streams", action="append", help=more, **shown, **chosen)
             add = self.add_argument_group("batch jobs").add_argument
             every = "model time between checkpoints (default: only at the end, or when stopped)"
-            add("--checkpoint-every", type=positive, metavar="SECONDS", help=every)
+            add("--checkpoint-every", type=duration, metavar="SECONDS", help=every)
             add("--resume", action="store_true", help="continue from DIR's newest sound checkpoint, if there is one")
             limit = "checkpoint and stop within this time, written as for Slurm: MM, MM:SS, HH:MM:SS, D-HH[:MM[:SS]]"
             add("--walltime", type=walltime, metavar="TIME", help=limit + " (default: no limit)")
+
+    def _add_time_flags(self, usual_step: str, tmax: float, output_every: float) -> None:
+        add = self.add_argument
+        seconds: dict[str, Any] = {"type": duration, "metavar": "SECONDS"}
+        add("--dt", help=f"time step (default: {usual_step})", **seconds)
+        follows = "follow the flow at this Courant number, in steps of up to --dt, then by default 10 times as long"
+        add("--cfl", type=positive, metavar="C", help=follows)
+        end = "model time at the end; any time may also be written as in 10d or 6h (default: %(default).10g s)"
+        add("--tmax", default=tmax, help=end, **seconds)
+        every = "model time between snapshots (default: %(default).10g s)"
+        add("--output-every", default=output_every, help=every, **seconds)
+
+    def _add_solver_flags(self, usual_alpha: str) -> None:
+        add = self.add_argument
+        tolerance = "tolerance of the linear solves, relative to a step's first residual (default: %(default)g)"
+        add("--solver-rtol", type=positive, default=DEFAULT_SOLVER_RTOL, metavar="RATIO", help=tolerance)
+        add("--outer", type=count, default=2, metavar="N", help="transport iterations in a step (default: 2)")
+        add("--inner", type=count, default=2, metavar="N", help="solves in each outer iteration (default: 2)")
+        alpha = f"weight of the new time, from 0.5 to 1; above 0.5 it damps sound (default: {usual_alpha})"
+        add("--off-centring", type=positive, metavar="ALPHA", help=alpha)
+
+    @staticmethod
+    def _gather(flags: argparse.Namespace, dt: float) -> None:
+        """Put those two kinds of flags in the dictionaries `simulation` and `model`."""
+        names = "outer", "inner", "off_centring", "solver_rtol", "paper_iteration"
+        flags.model = {name: getattr(flags, name) for name in names if name in flags}
+        flags.simulation |= {"dt": dt, "cfl": flags.cfl, "stop_time": flags.tmax, "output_every": flags.output_every}
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
         arguments = split_arguments(sys.argv[1:] if args is None else list(args)).others
@@ -208,20 +248,9 @@ class CaseParser(Parser):
             add("--ny", type=count, help=f"number of columns along y, each as deep as it is wide (default: {usual})")
             add("--mesh", metavar="FILE", help="a Gmsh mesh for the ground plan; --dx or --nz then sets the layers")
             add("--split-triangles", action="store_true", help="split the triangles of --mesh into quadrilaterals")
-        add("--dt", type=positive, metavar="SECONDS", help=f"time step (default: {dt:g} s per {dx:g} m of cell size)")
-        follows = "follow the flow at this Courant number, in steps of up to --dt, then by default 10 times as long"
-        add("--cfl", type=positive, metavar="C", help=follows)
-        seconds: dict[str, Any] = {"type": positive, "metavar": "SECONDS"}
-        add("--tmax", default=tmax, help="model time at the end (default: %(default).10g s)", **seconds)
-        every = "model time between snapshots (default: %(default)g s)"
-        add("--output-every", default=output_every, help=every, **seconds)
+        self._add_time_flags(f"{dt:g} s per {dx:g} m of cell size", tmax, output_every)
         if euler:
-            tolerance = "tolerance of the linear solves, relative to a step's first residual (default: %(default)g)"
-            add("--solver-rtol", type=positive, default=DEFAULT_SOLVER_RTOL, metavar="RATIO", help=tolerance)
-            add("--outer", type=count, default=2, metavar="N", help="transport iterations in a step (default: 2)")
-            add("--inner", type=count, default=2, metavar="N", help="solves in each outer iteration (default: 2)")
-            alpha = "weight of the new time, from 0.5 to 1; above 0.5 it damps sound (default: 0.5; over terrain 0.52)"
-            add("--off-centring", type=positive, metavar="ALPHA", help=alpha)
+            self._add_solver_flags("0.5; over terrain 0.52")
             paper = "iterate as in the paper, which is unstable in a steady wind"
             add("--paper-iteration", action="store_true", default=argparse.SUPPRESS, help=paper)
 
@@ -275,8 +304,5 @@ class CaseParser(Parser):
             flags.make_mesh = functools.partial(box_mesh, width, depth, height, nx, flags.ny, nz, walls=flags.walls)
         else:
             flags.make_mesh = functools.partial(slice_mesh, width, height, nx, nz, walls=flags.walls)
-        dt = self._step(flags, width / nx, nz)
-        names = "outer", "inner", "off_centring", "solver_rtol", "paper_iteration"
-        flags.model = {name: getattr(flags, name) for name in names if name in flags}
-        flags.simulation |= {"dt": dt, "cfl": flags.cfl, "stop_time": flags.tmax, "output_every": flags.output_every}
+        self._gather(flags, self._step(flags, width / nx, nz))
         return flags

@@ -8,7 +8,6 @@ from ..kernels.kernel import kernel
 from ..kernels.spans import layers
 from ..mesh.mesh import Mesh
 from ..spaces.faces import wall_indices
-from ..spaces.field import Field
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass_solver import MassSolver
 from ..spaces.projection import Projection
@@ -43,17 +42,19 @@ class Advection:
     A wind is fluxes with fresh near ghosts. The mass that it moves through each face goes to `crossings`.
     """
 
-    def __init__(self, mesh: Mesh, waves: WaveTerms, mass_solver: MassSolver, settings: Settings) -> None:
+    def __init__(
+        self, mesh: Mesh, waves: WaveTerms, mass_solver: MassSolver, settings: Settings, *, with_theta: bool
+    ) -> None:
         self._mesh, self._waves, self._mass_solver = mesh, waves, mass_solver
         self._as_in_paper = settings.paper_iteration
         self._courant_limit = min(stable_courant(mesh, space) for space in ("rho", "theta"))
-        self._carried = Carried(*(Field(mesh, space) for space in Carried._fields))
+        self._carried = Carried(*(LocalArray(mesh, space) for space in Carried._fields))
         members = [
             Transported(self._carried.velocity),
             Transported(self._carried.rho, "conservative" if self._as_in_paper else "last flux"),
             Transported(self._carried.theta),
         ]
-        self._scheme = RecoveredScheme(members, settings.precision)
+        self._scheme = RecoveredScheme(members if with_theta else members[:2], settings.precision)
         self.advected = Advected.zeros(mesh)
         self._change = Advected.zeros(mesh)  # by one sweep of the scheme
         self._projections = [Projection(array.space, "A", array.data, settings.precision) for array in self._change]

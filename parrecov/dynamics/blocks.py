@@ -11,7 +11,8 @@ from ..spaces.faces import Scale, face_areas, owned_faces, rescale
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass import Mass, lumped_mass
 from ..spaces.slopes import cell_squeeze
-from .linearisation import SOUND_SPEED, Linearisation, Reference
+from .coriolis import Coriolis
+from .linearisation import SOUND_SPEED, Linearisation
 from .momentum import Forces
 from .states import Scalars
 
@@ -23,12 +24,11 @@ class Blocks:
     `cells` values of pressure. `column_scale` turns a velocity into fluxes, and `row_scale` a momentum into m/s.
     """
 
-    def __init__(self, reference: Reference, forces: Forces, mass: Mass) -> None:
-        self._forces, self._mass = forces, mass
-        self._mesh = mesh = reference.mesh
+    def __init__(self, forces: Forces, coriolis: Coriolis | None, mass: Mass) -> None:
+        self._forces, self._coriolis, self._mass = forces, coriolis, mass
+        self._mesh = mesh = mass.mesh
         self._fluxes, self._exner_change = LocalArray(mesh, "velocity"), LocalArray(mesh, "rho")
         self.faces, self.cells = len(self._fluxes.owned), len(self._exner_change.owned)
-        self._exner_per_unknown = reference.stiffness[: mesh.columns] / SOUND_SPEED
         self.column_scale = face_areas(mesh)
         side_mass, level_mass = lumped_mass(mesh)
         self.row_scale = Scale(
@@ -40,6 +40,7 @@ class Blocks:
 
     def prepare(self, linear: Linearisation) -> None:
         self._linear = linear
+        self._exner_per_unknown = linear.reference.stiffness[: self._mesh.columns] / SOUND_SPEED
 
     def _load_velocity(self, velocity: np.ndarray) -> LocalArray:
         rescale(self.column_scale, owned_faces(self._mesh, velocity), owned_faces(self._mesh, self._fluxes.owned))
@@ -66,6 +67,8 @@ class Blocks:
 
     def _inertia(self, fluxes: LocalArray, theta_change: np.ndarray | None, out: np.ndarray) -> None:
         momentum = self._mass.times(fluxes, self._linear.drag)
+        if self._coriolis:
+            momentum -= self._coriolis.linear(fluxes, self._linear.tau)
         rescale(self.row_scale, owned_faces(self._mesh, momentum), owned_faces(self._mesh, out))
         if theta_change is not None:
             self._forces.add_pressure_force(self._linear.buoyancy(theta_change), -self._linear.tau, self.row_scale, out)

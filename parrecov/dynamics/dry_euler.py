@@ -8,16 +8,19 @@ import numpy as np
 from ..air.hydrostatic import Hydrostatic
 from ..air.thermodynamics import EXNER_POWER, cell_mean, find_exner
 from ..runtime.timers import timers
-from ..spaces.faces import Scale, wall_indices
+from ..spaces.faces import Scale, owned_faces, wall_indices
 from ..spaces.field import Field
+from ..spaces.levels import shifted
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass import Mass, lumped_mass
 from ..spaces.mass_solver import MassSolver
-from ..spaces.slopes import find_fluxes, make_velocity
+from ..spaces.slopes import cell_squeeze, find_fluxes, make_velocity
 from ..transport.courant import CourantRates, courant_rates
+from ..transport.curvature import curvature
 from ..transport.mass_flux import add_centred_crossings
 from ..transport.tracers import Tracers
 from .advection import Advection
+from .coriolis import Coriolis
 from .linear_solver import LinearSolver
 from .linearisation import Linearisation, Reference
 from .momentum import Forces, PressureForce, find_loaded_theta
@@ -40,13 +43,22 @@ class DryEuler:
 
     # A correction of transport acts at the end of the path. Above this horizontal Courant number, waves would grow.
     _MOST_CORRECTED_PATH = 1.5
+    _HAS_THETA = True
 
     def __init__(
-        self, state: State, tracers: Tracers, background: Hydrostatic, sponge: Sponge | None, settings: Settings
+        self,
+        state: State,
+        tracers: Tracers,
+        background: Hydrostatic,
+        sponge: Sponge | None,
+        coriolis: Coriolis | None,
+        settings: Settings,
     ) -> None:
         self._state, self._tracers, self._background, self._settings = state, tracers, background, settings
         self._mesh = mesh = state.rho.mesh
-        self._reference = Reference(background)
+        self._coriolis = coriolis
+        self._reference = self._make_reference()
+        self._follows_flow = mesh.on_sphere  # whether S is linearised about each step's start, or about the background
         self._stratification = Stratification(state.theta, background.theta)
         self.range = StepRange(mesh, self._stratification, self._cloud(), settings.off_centring)
         self.rates = CourantRates(0.0, 0.0, 0.0)
@@ -55,8 +67,8 @@ class DryEuler:
         self._mass = Mass(mesh, closed=True)
         self._waves = self._make_waves()
         mass_solver = MassSolver(self._mass, "mass_", settings.solver_rtol, settings.precision)
-        self._advection = Advection(mesh, self._waves, mass_solver, settings)
-        self.solver = LinearSolver(self._reference, self._forces, self._mass, settings)
+        self._advection = Advection(mesh, self._waves, mass_solver, settings, with_theta=self._HAS_THETA)
+        self.solver = LinearSolver(self._reference, self._forces, coriolis, self._mass, settings)
         self._prepared_dt: float | None = None
         self._drag_rate = None  # μ times the lumped mass of w
         if sponge:
@@ -68,13 +80,22 @@ class DryEuler:
         self._fluxes = LocalArray(mesh, "velocity") if mesh.has_terrain else state.velocity
         self._start = Start(self._fluxes, state.rho, state.theta, np.zeros_like(state.rho.columns))
         self._impulse, self._unscaled = LocalArray(mesh, "velocity"), Scale.ones(mesh)
-        self._estimate = Estimate(mesh)
+        self._estimate = Estimate(mesh, self._find_exner)
         self._scalar_residuals = Scalars.zeros(mesh)
         self._density_theta = np.zeros_like(state.theta.columns)
         self._late_wind = LocalArray(mesh, "velocity")  # the last estimate's ū, and then its excess over the one used
 
     def _cloud(self) -> Field | None:
         return None
+
+    def _make_reference(self) -> Reference:
+        return Reference.of(self._background)
+
+    def _find_exner(self, rho: np.ndarray, theta: np.ndarray, out: np.ndarray) -> None:
+        find_exner(rho, theta, out)
+
+    def _stiffness(self, chi_n: Start) -> np.ndarray:
+        return EXNER_POWER * chi_n.exner
 
     def _make_waves(self) -> WaveTerms:
         return WaveTerms(self._background, self._stratification, as_in_paper=self._settings.paper_iteration)
@@ -102,6 +123,13 @@ class DryEuler:
             self.solver.prepare(self._linear)
             self._prepared_dt = dt
 
+    def _linearise_about(self, chi_n: Start, gradient: np.ndarray) -> None:
+        """It is done anew in each step, so that a resumed run needs no memory of it."""
+        rho, water = chi_n.rho.columns.copy(), chi_n.water.columns if chi_n.water else None
+        reference = Reference(self._mesh, rho, chi_n.theta.columns, chi_n.exner, self._stiffness(chi_n), water)
+        self._linear = Linearisation(reference, self._linear.tau, gradient, self._linear.drag)
+        self.solver.follow(self._linear)
+
     def _survey(self) -> CourantRates:
         """Measure the stratification, and find the velocity's fluxes and their rates. It needs fresh ghosts."""
         self._stratification.measure()
@@ -114,6 +142,19 @@ class DryEuler:
         """In seconds, for that Courant number in the wind as it is now."""
         refresh(self._state.velocity)
         return self.range.longest_step(self._survey(), cfl)
+
+    def lift(self) -> np.ndarray:
+        """What the wind takes off the weight of the air round each inner level of the owned columns, in J/kg."""
+        mesh = self._mesh
+        moments = np.zeros((mesh.columns, mesh.layers + 1))
+        if mesh.on_sphere:
+            refresh(self._state.velocity)
+            self._survey()
+            *_, centrifugal = curvature(mesh).tendencies(self._state.velocity, self._fluxes)
+            moments += shifted(centrifugal[:, 0] * mesh.w_thickness) * cell_squeeze(mesh)[: mesh.columns, None]
+            if self._coriolis:
+                moments += owned_faces(mesh, self._coriolis.linear(self._fluxes, 1.0)).levels
+        return moments[:, 1:-1]
 
     def expect_processes(self) -> None:
         """Note that processes will change ρ or θ between steps."""
@@ -157,17 +198,22 @@ class DryEuler:
         self.range.check_start(self.rates, dt)
         self._linearise(dt)
         self.solver.begin_step()
-        self._waves.begin(self._start.theta, dt)
         self._tracers.begin()
         with timers("forcing"):
-            find_exner(self._start.rho.columns, self._start.theta.columns, self._start.exner)
+            self._find_exner(self._start.rho.columns, self._start.theta.columns, self._start.exner)
+        gradient = self._stratification.for_solver
+        if self._follows_flow:
+            with timers("solve"):
+                self._linearise_about(self._start, gradient := self._stratification.stable_gradient())
+        self._waves.begin(self._start.theta, dt, gradient)
         return self._start
 
     def force(self, chi_n: Start, duration: float) -> Forced:
         """χ* = χⁿ + duration × F(χⁿ)."""
         with timers("forcing"):
             air = self._air(chi_n.theta, self._explicit_exner(chi_n), chi_n.water)
-            self._forces.add_forcing(None, air, duration, self._unscaled, self._impulse.owned)
+            turning = self._coriolis.at_start(chi_n.fluxes, duration) if self._coriolis else None
+            self._forces.add_forcing(turning, air, duration, self._unscaled, self._impulse.owned)
         return Forced(chi_n, self._impulse, duration)
 
     def first_estimate(self, chi_n: Start) -> Estimate:
@@ -190,6 +236,8 @@ class DryEuler:
                 self._advection.advect(chi_star, u_bar, dt, dt * self.rates.total, self._tracers.flux)
                 if self._linear.drag is not None:  # The sponge is implicit: it acts on vⁿ here, and on Δv in S.
                     self._advection.advected.momentum.owned -= self._mass.drag_alone(self._fluxes, self._linear.drag)
+            if self._coriolis:
+                self._coriolis.transport(u_bar, dt, dt * self.rates.total)
         return Predicted(self._advection.advected, outer)
 
     def _is_small_change(self, dt: float) -> bool:
@@ -208,6 +256,10 @@ class DryEuler:
             unforced = chi_p.advected.momentum.owned
             if chi_new.has_accelerated:
                 unforced = self._mass.subtracted_from(unforced, chi_new.flux_change, self._linear.drag)
+            if self._coriolis:
+                chi_new.find_wind(1.0, self._late_wind)
+                turning = self._coriolis.at_end(self._late_wind, duration)
+                unforced = np.add(turning, unforced, out=turning)
             air = self._air(chi_new.theta, chi_new.exner(), chi_p.water)
             self._forces.add_forcing(unforced, air, duration, self.solver.row_scale, self.solver.velocity_rows)
             if inner > 0:
@@ -234,11 +286,14 @@ class DryEuler:
         if self._tracers.flux:
             self._late_wind.data -= u_bar.data
         self._fluxes.data += chi_new.flux_change.data
+        if self._coriolis:
+            self._coriolis.advance(self._fluxes, self._linear.tau)
         if self._mesh.has_terrain:
             self._state.velocity.data[:] = self._fluxes.data
             make_velocity(self._state.velocity)
         self._state.rho.data[:] = chi_new.rho.data
         self._state.theta.data[:] = chi_new.theta.data
         if self._tracers.flux:
+            rho = self._linear.reference.rho
             # The last solves changed ρ by -αΔt ∇·(ρ̄ Δv), and αΔv is how far ū has moved on since it was used.
-            self._tracers.move(lambda flux: add_centred_crossings(self._reference.rho, self._late_wind, dt, flux))
+            self._tracers.move(lambda flux: add_centred_crossings(rho, self._late_wind, dt, flux))

@@ -19,6 +19,7 @@ from ..spaces.faces import facet_difference
 from ..spaces.mass import lumped_mass
 from ..spaces.slopes import cell_squeeze
 from ..spaces.space import function_space
+from .columns import Columns
 from .horizontal import AlongLine, OnSurface
 from .linearisation import Linearisation, Reference
 
@@ -41,6 +42,7 @@ class VerticalModes:
         self.tolerance: Tolerance | None = None  # With none, the result is linear.
         # The amplitudes stay in double precision: in a thin layer, the residual of their rounding errors is far larger.
         self._sources, self._amplitudes = (np.zeros((mesh.columns, mesh.layers), kind) for kind in (precision, float))
+        self._columns: Columns | None = None
         # The mean column
         self._rho, self._theta = reference.mean(reference.rho), reference.mean(reference.cell_theta)
         self._stiffness, self._loaded = reference.mean(reference.stiffness), reference.mean(reference.loaded_theta)
@@ -50,6 +52,7 @@ class VerticalModes:
         # On any mesh of unequal cells, the root of their area makes the modes' problems symmetric.
         mean_area = mesh.comm.allreduce(mesh.geometry.area[: mesh.columns].sum()) / mesh.cells.total
         root = 1.0 if mesh.is_uniform else np.sqrt(mesh.geometry.area[: mesh.columns, None] / mean_area)
+        self._root = root
         self._before, self._after = (
             root * rho_theta / weight,
             self._stiffness / reference.stiffness[: mesh.columns] / root,
@@ -69,6 +72,7 @@ class VerticalModes:
         """Find the modes, and factorise their problems. `bands` are those of w's equation in the mean column."""
         mesh, tau = self._mesh, linear.tau
         c_squared = C_P * cell_mean(self._loaded) * self._stiffness  # c is the speed of sound
+        c_squared *= mesh.depths / mesh.geometry.thickness  # Aloft in a shell, it crosses fewer cells.
         vertical = self._vertical_operator(linear.reference.mean(linear.theta_gradient), bands) / c_squared[:, None]
         balance = np.sqrt(self._rho * self._theta * mesh.geometry.thickness * c_squared * self._stiffness)
         matrix = balance[:, None] * (np.diag(1 / (tau**2 * c_squared)) + vertical) / balance
@@ -79,16 +83,32 @@ class VerticalModes:
             Panels(modes.T),
         )
 
+        self._to_amplitudes = Panels(inverse.T)
         self._per_tolerance = 1 / float(np.linalg.norm(tau**2 * c_squared[:, None] * modes, 2))  # of a mode's residual
         from_sound = np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)
-        self._problems.prepare(Shifts(eigenvalues, varying=eigenvalues - from_sound))
+        self._problems.prepare(shifts := Shifts(eigenvalues, varying=eigenvalues - from_sound))
+        self._shifts = shifts.fixed + np.outer(
+            cell_squeeze(mesh)[mesh.distinct][: mesh.columns] ** -2 - 1, shifts.varying
+        )
         self.acoustic_courant = self._problems.steepness * tau * math.sqrt(c_squared.max())
+
+    def follow(self, linear: Linearisation, resistance: np.ndarray) -> None:
+        """From now on, let each column's own operator be that of `linear`, which has that `resistance`."""
+        self._columns = self._columns or Columns(self._mesh)
+        self._columns.prepare(linear, resistance)
+        self._before = linear.reference.stiffness[: self._mesh.columns] * self._root / self._stiffness
+        self._after = 1 / self._before
 
     def __call__(self, residual: np.ndarray, change: np.ndarray) -> None:
         """Both are flat arrays of owned values."""
-        sources, amplitudes, is_uniform = self._sources, self._amplitudes, self._mesh.is_uniform
+        sources, amplitudes, is_uniform = self._sources, self._amplitudes, self._mesh.is_uniform and not self._columns
         residual, change = residual.reshape(sources.shape), change.reshape(sources.shape)
-        self._to_modes.multiply(residual if is_uniform else residual * self._before, sources)
+        if self._columns:
+            self._columns.solve(residual, self._before, change)
+            self._to_amplitudes.multiply(change, amplitudes)
+            np.multiply(amplitudes, self._shifts, out=sources, casting="same_kind")
+        else:
+            self._to_modes.multiply(residual if is_uniform else residual * self._before, sources)
         tolerance = self.tolerance and self.tolerance._replace(absolute=self.tolerance.absolute * self._per_tolerance)
         self._problems.solve(sources, amplitudes, tolerance)
         self._from_modes.multiply(amplitudes, change)
@@ -113,7 +133,7 @@ def helmholtz_matrix(linear: Linearisation, bands: np.ndarray) -> Any:
     sides, levels = lumped_mass(mesh)
     _, diagonal, _ = bands
     levels = (levels / 3 + diagonal)[1:-1]
-    lumped = np.outer(sides, mesh.geometry.per_metre), np.outer(cell_squeeze(mesh) ** 2 / mesh.geometry.area, levels)
+    lumped = np.outer(sides, mesh.geometry.per_depth), np.outer(cell_squeeze(mesh) ** 2 / mesh.geometry.area, levels)
     face_theta, face_rho_theta = (abs(difference) @ q / 2 for q in (theta, rho * theta))
     conductance = C_P * linear.tau**2 * face_theta * face_rho_theta / np.concatenate([part.ravel() for part in lumped])
     cell_totals = rho * theta * np.outer(mesh.geometry.area, mesh.geometry.thickness).ravel()

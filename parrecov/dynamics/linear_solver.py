@@ -23,6 +23,7 @@ from ..spaces.local import refresh
 from ..spaces.mass import Mass
 from ..spaces.mass_solver import MassInverse
 from .blocks import Blocks
+from .coriolis import Coriolis
 from .helmholtz import VerticalModes, helmholtz_matrix
 from .linearisation import Linearisation, Reference
 from .momentum import Forces
@@ -50,10 +51,13 @@ class LinearSolver:
     The tolerance is relative to a step's first residual, and a residual that is already below it is not solved for.
     """
 
-    def __init__(self, reference: Reference, forces: Forces, mass: Mass, settings: Settings) -> None:
+    def __init__(
+        self, reference: Reference, forces: Forces, coriolis: Coriolis | None, mass: Mass, settings: Settings
+    ) -> None:
         self._mesh, self._rtol = reference.mesh, settings.solver_rtol
         self._has_later_outer, self._last_inner = settings.outer > 1, settings.inner - 1
-        self._blocks = blocks = Blocks(reference, forces, mass)
+        self._blocks = blocks = Blocks(forces, coriolis, mass)
+        self._is_exact = self._mesh.is_uniform  # whether the preconditioner can meet a tolerance by itself
         self._rows = np.zeros(blocks.faces + blocks.cells)  # of the right side
         self.velocity_rows, self.row_scale = self._rows[: blocks.faces], blocks.row_scale
         self._mass_inverse = MassInverse(mass, blocks.row_scale, blocks.column_scale, settings.precision)
@@ -82,10 +86,23 @@ class LinearSolver:
             self._make_ksp()
         if not has_users_method("si_"):
             self._refine_modes(self._close_tolerance(0.1 * self._rtol, self._rtol))
-            is_enough = self._mesh.is_uniform and is_direct(self.ksp, owned_walls(self._mesh))
+            is_enough = self._is_exact and is_direct(self.ksp, owned_walls(self._mesh))
             self.ksp.setType("preonly" if is_enough else "fgmres")
             self.ksp.setGMRESRestart(_RESTART)
         self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
+
+    def follow(self, linear: Linearisation) -> None:
+        """Make S that of `linear`, whose columns differ. Across the columns, the preconditioner stays as prepared."""
+        self._linear, resistance = linear, linear.resistance()[: self._mesh.columns]
+        self._blocks.prepare(linear)
+        self._mass_inverse.resist_by_column(resistance)
+        if self._modes:
+            self._modes.follow(linear, resistance)
+        if self._is_exact and not has_users_method("si_"):
+            self.ksp.setType("fgmres")
+            self.ksp.setGMRESRestart(_RESTART)
+            self.ksp.setInitialGuessNonzero(True)
+        self._is_exact = False
 
     def _make_ksp(self) -> None:
         blocks, comm = self._blocks, self._mesh.comm
@@ -123,7 +140,7 @@ class LinearSolver:
         What the pressure misses comes back in the next residual as a force, times the acoustic Courant number.
         That should not call for another solve, as it would above `next_tolerance`.
         """
-        if not (self._modes and self._mesh.is_uniform):
+        if not (self._modes and self._is_exact):
             return _ROUGH
         return Tolerance(min(tolerance, next_tolerance / (1 + self._modes.acoustic_courant)), relative=0.0)
 

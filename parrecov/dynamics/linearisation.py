@@ -16,6 +16,7 @@ from ..kernels.kernel import kernel
 from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
+from ..mesh.mesh import Mesh
 from ..spaces.faces import Faces
 from ..spaces.levels import level_means
 from ..spaces.local import LocalArray
@@ -28,26 +29,39 @@ SOUND_SPEED = math.sqrt(C_P / C_V * R_D * 300)  # m/s; only a scale
 
 
 class Reference:
-    """The state at rest, as arrays (cells, layers or levels). On level ground they have one row for all columns."""
+    """A state at rest, as arrays (cells, layers or levels), which may have one row for all columns.
 
-    def __init__(self, background: Hydrostatic) -> None:
-        self.mesh = mesh = background.rho.mesh
-        self.rho = background.rho.columns[mesh.distinct]
-        theta = background.theta.columns[mesh.distinct]
+    `stiffness` is the change of Π for a relative change of ρθ, and `water` any total mixing ratio.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        rho: np.ndarray,
+        theta: np.ndarray,
+        exner: np.ndarray,
+        stiffness: np.ndarray,
+        water: np.ndarray | None,
+    ) -> None:
+        self.mesh, self.rho, self.exner, self.stiffness = mesh, rho, exner, stiffness
         self.cell_theta = cell_mean(theta)
-        self.exner = np.empty_like(self.rho)
-        find_exner(self.rho, theta, self.exner)  # as a step does, to the bit, so that air at rest stays so
-        self.stiffness = EXNER_POWER * self.exner  # the change of Π for a relative change of ρθ
-        self.loaded_theta = theta  # θ̄/(1 + r_v + r_c), on which the pressure acts
-        self.lightness: np.ndarray | None = None  # 1/(1 + r_v + r_c), in moist air
-        if background.water:
-            vapour, cloud = (field.columns[mesh.distinct] for field in background.water)
-            self.loaded_theta, self.lightness = theta / (1 + (vapour + cloud)), 1 / (1 + (vapour + cloud))
+        self.loaded_theta = theta  # θ̄/(1 + water), on which the pressure acts
+        self.lightness: np.ndarray | None = None  # 1/(1 + water), in moist air
+        if water is not None:
+            self.loaded_theta, self.lightness = theta / (1 + water), 1 / (1 + water)
         # What turns a change of ρ, and the sum of those of θ below and above, into the solver's unknown
         self.per_rho, self.per_theta = SOUND_SPEED / self.rho, 0.5 * SOUND_SPEED / self.cell_theta
 
+    @staticmethod
+    def of(background: Hydrostatic) -> "Reference":
+        mesh = background.rho.mesh
+        rho, theta = background.rho.columns[mesh.distinct], background.theta.columns[mesh.distinct]
+        find_exner(rho, theta, exner := np.empty_like(rho))  # as a step does, to the bit, so that air at rest stays so
+        water = np.add(*(field.columns[mesh.distinct] for field in background.water)) if background.water else None
+        return Reference(mesh, rho, theta, exner, EXNER_POWER * exner, water)
+
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of one of these arrays, over all columns. Collective."""
+        """Of an array of the background's, over all columns. Collective."""
         if not self.mesh.has_terrain:
             return values[0]
         return self.mesh.comm.allreduce(values[: self.mesh.columns].sum(axis=0)) / self.mesh.cells.total

@@ -13,6 +13,7 @@ from ..spaces.field import Field, volume_weights
 from ..spaces.levels import on_levels
 from ..spaces.local import LocalArray, refresh
 from ..transport.tracers import Tracers
+from .coriolis import Coriolis
 from .dry_euler import DryEuler
 from .semi_implicit import Settings
 from .sponge import Sponge
@@ -88,12 +89,14 @@ class MoistEuler(DryEuler):
         water: Water,
         background: Hydrostatic,
         sponge: Sponge | None,
+        coriolis: Coriolis | None,
         settings: Settings,
     ) -> None:
         self._water = water
-        super().__init__(state, tracers, background, sponge, settings)
+        super().__init__(state, tracers, background, sponge, coriolis, settings)
         tracers.early = list(water.species.values())
         self._start_water, self._advected_water, self._heated = (LocalArray(self._mesh, "theta") for _ in range(3))
+        self._start = self._start._replace(water=self._start_water)
         self._node_pressure = np.zeros_like(state.theta.owned_columns)  # in Pa, at the start
 
     def _cloud(self) -> Field:
@@ -104,14 +107,14 @@ class MoistEuler(DryEuler):
         return _MoistWaveTerms(self._background, self._stratification, self._water, as_in_paper=as_in_paper)
 
     def begin(self, dt: float) -> Start:
-        chi_n = super().begin(dt)
         np.add(self._water.vapour.owned, self._water.cloud.owned, out=self._start_water.owned)
         if "rain" in self._water.species:
             self._start_water.owned_columns += self._water.air.rain
         refresh(self._start_water, near=True)
+        chi_n = super().begin(dt)
         self._node_exner = on_levels(self._mesh, chi_n.exner[: self._mesh.columns])
         _find_pressure(self._node_exner, self._node_pressure)
-        return chi_n._replace(water=self._start_water)
+        return chi_n
 
     def transport(self, chi_star: Forced, u_bar: LocalArray, dt: float, outer: int) -> Predicted:
         """The heating is for the pressure at the step's start: if it followed the iteration's, sound would grow."""

@@ -5,11 +5,11 @@ volume that passes through each face, which differs where levels slope, and are 
 weak form M v of fluxes, with M their mass matrix: it has no ρ in it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..air.thermodynamics import find_exner
 from ..kernels.arrays import add_multiple
 from ..mesh.mesh import Mesh
 from ..spaces.field import Field
@@ -45,9 +45,9 @@ class Forced(NamedTuple):
 class Carried(NamedTuple):
     """χ* as it is transported: v*, and the departures of ρ and θ from the background. The paper's ρ is whole."""
 
-    velocity: Field
-    rho: Field
-    theta: Field
+    velocity: LocalArray
+    rho: LocalArray
+    theta: LocalArray
 
 
 class Advected(NamedTuple):
@@ -97,7 +97,8 @@ class Increment(NamedTuple):
 class Estimate:
     """χ_p^{n+1}, with fresh near ghosts. Its velocity is held as a change, so that a steady wind costs no digits."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, find_exner: Callable[[np.ndarray, np.ndarray, np.ndarray], None]) -> None:
+        self._find_exner = find_exner
         self.flux_change = LocalArray(mesh, "velocity")  # v - vⁿ
         self.has_accelerated = False  # whether that is not zero
         self.rho, self.theta = Scalars.zeros(mesh)
@@ -117,7 +118,7 @@ class Estimate:
         """Π, as (cells, layers), until the next `add` or `restart`. Only those two may change ρ and θ."""
         if self._exner is None:
             self._exner = self._own_exner
-            find_exner(self.rho.columns, self.theta.columns, self._exner)
+            self._find_exner(self.rho.columns, self.theta.columns, self._exner)
         return self._exner
 
     def find_wind(self, alpha: float, out: LocalArray) -> None:

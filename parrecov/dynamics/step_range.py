@@ -124,6 +124,10 @@ class StepRange:
         is_cloudy = np.minimum(most[:-1], most[1:]) > _TRACE
         return float(self._stratification.frequencies[is_cloudy].max(initial=0))
 
+    def crossing_time(self, speed: float, cfl: float) -> float:
+        """In which a wave of that `speed` has the Courant number `cfl`, or 1 if that is more."""
+        return _time_to(max(cfl, 1), speed * self._wavenumber)
+
     def longest_step(self, rates: CourantRates, cfl: float) -> float:
         """The step for `cfl`, in seconds. It also resolves gravity waves, which a longer one would slow down."""
         if cfl > _MOST_HORIZONTAL_COURANT:
@@ -133,7 +137,9 @@ class StepRange:
         return min(for_waves, self._limit(rates, for_waves, cfl).seconds)
 
 
-def take_in_parts(dt: float, take: Callable[[float], None], warn: Callable[[str], None]) -> None:
+def take_in_parts(
+    dt: float, take: Callable[[float], None], warn: Callable[[str], None], where: Callable[[], str]
+) -> None:
     """Call `take` with `dt`, or if it raises StepTooLong with equal parts of what is left. Collective."""
     left, parts = Fraction(dt), 1
     while parts:
@@ -141,7 +147,7 @@ def take_in_parts(dt: float, take: Callable[[float], None], warn: Callable[[str]
             take(float(left / parts))
         except StepTooLong as refusal:
             if not dt < _MOST_PARTS * refusal.longest:
-                raise RunError(f"the flow needs steps of {refusal.longest:.3g} s, as {refusal}") from None
+                raise RunError(f"the flow needs steps of {refusal.longest:.3g} s, as {refusal}; {where()}") from None
             warn(
                 f"a step of {dt:g} s is outside the stable range, as {refusal}. Such steps are taken in parts. "
                 f"To avoid that, use --cfl, or a --dt below {refusal.longest:.3g} s."

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..air.thermodynamics import GRAVITY, cell_mean
 from ..runtime.startup import MPI
-from ..spaces.field import Field
 from ..spaces.local import LocalArray
 from ..spaces.slopes import cell_squeeze
 
@@ -21,7 +20,7 @@ class Stratification:
     buoyancy frequency N in each layer, in 1/s, and zero where it is unstable. There, `growth_rates` has √(-N²).
     """
 
-    def __init__(self, theta: Field, background: Field) -> None:
+    def __init__(self, theta: LocalArray, background: LocalArray) -> None:
         self._theta, self._mesh = theta, theta.mesh
         mesh, area = self._mesh, self._mesh.geometry.area[: self._mesh.columns]
         self._per_height = 1 / np.outer(cell_squeeze(mesh)[mesh.distinct], mesh.geometry.thickness)
@@ -51,9 +50,13 @@ class Stratification:
         squares = self._frequency_squares(self._theta)
         self.frequencies, self.growth_rates = np.sqrt(np.fmax(squares, 0)), np.sqrt(np.fmax(-squares, 0))
 
-    def solver_frequencies(self) -> np.ndarray:
-        """N as the solver assumes it; shape (cells, layers)."""
-        return np.sqrt(np.maximum(self._buoyancy * self.for_solver, 0))
+    def stable_gradient(self) -> np.ndarray:
+        """The state's own in all local cells, or zero where that is unstable. θ needs fresh ghosts."""
+        return np.maximum(np.diff(self._theta.columns) * self._per_height, 0)
+
+    def frequencies_of(self, gradient: np.ndarray) -> np.ndarray:
+        """N for a `gradient` (cells, layers)."""
+        return np.sqrt(np.maximum(self._buoyancy * gradient, 0))
 
     def follow(self, dt: float) -> bool:
         """Choose the gradient `for_solver` in a step of `dt` seconds, and return whether it has changed.

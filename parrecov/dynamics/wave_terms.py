@@ -36,15 +36,15 @@ class WaveTerms:
         self._gradient_at_ends: np.ndarray | None = None  # on levels
         self._gradient_on_path: np.ndarray | None = None  # in layers
 
-    def begin(self, theta: LocalArray, dt: float) -> None:
-        """Share out w ∂θ̄/∂z between G and transport, for a step of `dt` seconds from `theta`."""
-        mesh = self._mesh
+    def begin(self, theta: LocalArray, dt: float, for_solver: np.ndarray) -> None:
+        """Share out w ∂θ̄/∂z between G and transport, for `dt` seconds from `theta`, with the gradient `for_solver`."""
+        mesh, for_solver = self._mesh, for_solver[: self._mesh.columns]
         on_path, self._gradient_at_ends = self._stratification.background[: mesh.columns], None
         # Transport lifts a sharp inversion better than G does, and is stable up to NΔt = 1. G takes over from 0.5.
-        share = np.clip(2 * dt * self._stratification.solver_frequencies()[: mesh.columns] - 1, 0, 1)
+        share = np.clip(2 * dt * self._stratification.frequencies_of(for_solver) - 1, 0, 1)
         if share.any() and not self._as_in_paper:
             # Air that is far less stable than the solver assumes must not be lifted as if it were not.
-            assumed = np.maximum(self._stratification.for_solver[: mesh.columns], 0)
+            assumed = np.maximum(for_solver, 0)
             at_ends = share * np.clip(2 * self._stratification.gradient(theta), 0, assumed)
             self._gradient_at_ends, on_path = level_means(mesh, at_ends) * self._per_area, on_path - at_ends
         self._gradient_on_path = on_path * -self._per_area if on_path.any() else None

@@ -56,9 +56,9 @@ class Operator:
         largest = abs(matrix).max(axis=1).toarray().ravel()
         matrix.data[np.abs(matrix.data) < 1e-11 * largest[entry_rows(matrix)]] = 0
         matrix.eliminate_zeros()
-        self.matrix, self._rows = matrix, SparseRows.of(matrix)
+        self.matrix, self.rows = matrix, SparseRows.of(matrix)
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
         out = np.empty((self.matrix.shape[0], q.shape[1]))
-        multiply(self._rows, np.ascontiguousarray(q), out)
+        multiply(self.rows, np.ascontiguousarray(q), out)
         return out

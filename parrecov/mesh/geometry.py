@@ -4,6 +4,9 @@ A cell is a multilinear base cell times a layer, so every metric term is a small
 column times a number for each layer. Terrain squeezes all layers of a column alike, so it goes into
 the first; a shell widens all columns of a layer alike, so that goes into the second.
 In a slice, areas and volumes are per metre of y.
+
+In a shell, with s the widening, a side's flux over Δz stands for s u, and a level's over the area for s² w.
+The dynamics carries those products, for which the mass matrices and the pressure force are as on a plane.
 """
 
 import functools
@@ -20,6 +23,7 @@ class Geometry(NamedTuple):
 
     thickness: np.ndarray  # (layers,) in m: a cell's volume over its `area`
     per_metre: np.ndarray  # one over that
+    per_depth: np.ndarray  # one over a layer's Δz, which differs from that only in a shell
     area: np.ndarray  # (cells,): that of the base cell, times the squeeze
     mass: np.ndarray  # (cells, corners, corners): M, the base cell's mass matrix for DG1
     mean: np.ndarray  # (cells, corners): the weights of the corners in the cell's mean
@@ -74,7 +78,9 @@ def area_elements(coordinates: np.ndarray, relief: np.ndarray, xi: np.ndarray) -
     return jacobians(coordinates, xi).area_element * squeeze
 
 
-def measure(coordinates: np.ndarray, relief: np.ndarray, outward: np.ndarray, thickness: np.ndarray) -> Geometry:
+def measure(
+    coordinates: np.ndarray, relief: np.ndarray, outward: np.ndarray, thickness: np.ndarray, depths: np.ndarray
+) -> Geometry:
     """The geometry of base cells with corner `coordinates`. `relief` is the ground's height there over the lid's."""
     dimension = outward.shape[1] // 2
     xi, weights = gauss_rule(2, dimension)
@@ -105,6 +111,7 @@ def measure(coordinates: np.ndarray, relief: np.ndarray, outward: np.ndarray, th
     geometry = Geometry(
         thickness=thickness,
         per_metre=1 / thickness,
+        per_depth=1 / depths,
         area=area,
         mass=mass,
         mean=mass.sum(axis=2) / area[:, None],

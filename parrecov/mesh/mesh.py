@@ -80,12 +80,15 @@ class Mesh:
         self.distinct = slice(None) if self.has_terrain else slice(0, 1)
         self.connectivity, self.walls = connect(base, self.facets, self.vertices, self.from_owners)
 
-        thickness = np.diff(levels)
+        thickness = self.depths = np.diff(levels)
         if self.extruded:  # The mean of r²/a² over each layer, which is 1 unless this is a shell
             thickness = thickness * (self.widening(self.heights) ** 2 + (thickness / self.radius) ** 2 / 12)
         # At a level the nearer layer weighs more, which keeps second order on stretched layers.
         self.share_below = np.concatenate([[0], thickness[1:] / (thickness[1:] + thickness[:-1]), [1]])
-        self.geometry = measure(self.coordinates, self.ground / levels[-1], self.connectivity.outward, thickness)
+        self.geometry = measure(
+            self.coordinates, self.ground / levels[-1], self.connectivity.outward, thickness, self.depths
+        )
+        self.w_thickness = self.depths * (self.depths / thickness)  # what a layer counts for in the inertia of w
         self.is_uniform = bool(grid) and not self.has_terrain  # Its cells are all alike, but for their thickness.
 
         self.dimension = len(self.connectivity.axes)
@@ -119,6 +122,10 @@ class Mesh:
         """How much longer a horizontal line is at `heights` than on the base mesh."""
         curvature = 1 / self.radius if self.extruded else 0.0
         return 1 + heights * curvature
+
+    def geopotential_height(self, heights: np.ndarray) -> np.ndarray:
+        """Φ/g at true `heights`, in m. In a shell, gravity falls as the inverse square of the radius."""
+        return heights / self.widening(heights)
 
     def decay(self, heights: np.ndarray) -> np.ndarray:
         """The share of the ground's height by which `heights` are raised (Gal-Chen and Somerville, 1975)."""

@@ -21,6 +21,13 @@ def _number_on_cube(point: np.ndarray, n: int) -> np.ndarray:
     return np.select([k == 0, k == n], [i * (n + 1) + j, below + i * (n + 1) + j], below + around)
 
 
+def _number_edges(ends: np.ndarray, n: int) -> np.ndarray:
+    """Number the edges between the whole points `ends` (..., 2, 3): for each axis, the n rings of those along it."""
+    axis = np.abs(np.diff(ends, axis=-2))[..., 0, :].argmax(axis=-1)
+    ring, i, j = np.moveaxis(np.take_along_axis(ends.min(axis=-2), (axis[..., None] + np.arange(3)) % 3, -1), -1, 0)
+    return 4 * n * (n * axis + ring) + np.where((j == 0) | (i == n), i + j, 4 * n - i - j)
+
+
 def _own_cells(comm: Any, radius: float, n: int) -> BaseCells:
     """This rank's share of the 6 n² cells. Corners are found as whole points on the cube, and then moved out."""
     numbers = tile(6 * n, n, comm.rank, comm.size)
@@ -31,9 +38,8 @@ def _own_cells(comm: Any, radius: float, n: int) -> BaseCells:
     corners: np.ndarray = np.take_along_axis(on_panel, (np.arange(3) - panel[:, None, None]) % 3, axis=-1)
     tangents = np.tan(np.pi / 4 * (2 * np.arange(n + 1) - n) / n)[corners]
     coordinates = radius * tangents / np.sqrt((tangents**2).sum(axis=-1, keepdims=True))
-    middles = corners[:, side_corners(2)].sum(axis=2)  # of the sides, on a cube of twice the size
     vertices = _number_on_cube(corners, n)
-    facets = _number_on_cube(middles, 2 * n)
+    facets = _number_edges(corners[:, side_corners(2)], n)
     return BaseCells(numbers, vertices, facets, coordinates, np.zeros(vertices.shape))
 
 

@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..air.columns import fall_to_lowest_layer
 from ..air.hydrostatic import Hydrostatic
 from ..air.moist_air import EPSILON, pressure_of, saturation_pressure
 from ..air.thermodynamics import GRAVITY, cell_mean, exner
 from ..air.water import Water
 from ..dynamics.states import State
 from ..physics.formulas import Variables
+from ..spaces.curl import curl_along_layers
 from ..spaces.field import Field, volume_weights
 from ..spaces.levels import on_levels
 from ..spaces.local import LocalArray, refresh
@@ -21,6 +23,7 @@ from ..spaces.slopes import find_fluxes
 _KINDS = {
     "pressure": ("rho", "pressure", "Pa", "air_pressure"),
     "pressure_prime": ("rho", "pressure less the background's", "Pa"),
+    "surface_pressure": ("ground", "pressure at the ground", "Pa", "surface_air_pressure"),
     "temperature": ("theta", "temperature", "K", "air_temperature"),
     "relative_humidity": ("theta", "relative humidity over liquid water", "1", "relative_humidity"),
     "buoyancy": ("theta", "buoyancy, from the density potential temperature over the background's", "m s-2"),
@@ -67,6 +70,15 @@ class Derived:
 
     def pressure_prime(self) -> np.ndarray:
         return self.pressure() - pressure_of(_exner(self._at_rest.rho, self._at_rest.theta))
+
+    def loaded_theta(self) -> np.ndarray:
+        water = sum(field.owned_columns for field in self._water.species.values()) if self._water else 0.0
+        return self._state.theta.owned_columns / (1 + water)
+
+    def surface_pressure(self) -> np.ndarray:
+        """Below the lowest layer's middle, the air is taken to be in hydrostatic balance."""
+        lowest = exner(self._state.rho.owned_columns[:, :1], cell_mean(self._state.theta.owned_columns[:, :2]))
+        return pressure_of(lowest + fall_to_lowest_layer(self._mesh, self.loaded_theta()))
 
     def temperature(self) -> np.ndarray:
         vapour = self._water.air.vapour if self._water else 0.0
@@ -119,4 +131,4 @@ class Derived:
         return self._curl("z", "x")
 
     def vorticity_z(self) -> np.ndarray:
-        return self._curl("x", "y")
+        return curl_along_layers(self._state.velocity) if self._mesh.on_sphere else self._curl("x", "y")

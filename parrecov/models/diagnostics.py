@@ -1,23 +1,22 @@
 """Global measures of the model's state."""
 
 import math
-from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..air.thermodynamics import C_V, GRAVITY, exner
-from ..kernels.arrays import least_if_finite
 from ..kernels.kernel import kernel, part
 from ..kernels.lanes import larger, smaller
 from ..kernels.spans import layers
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from ..runtime.ranges import greatest, joined_ranges
+from ..runtime.ranges import joined_ranges
 from ..runtime.startup import MPI
 from ..spaces.components import component_names
 from ..spaces.faces import Faces
 from ..spaces.field import Field
+from ..spaces.frames import speed_geometry
 from ..spaces.injection import horizontal_velocity
 from ..spaces.local import refresh
 
@@ -52,6 +51,8 @@ def _survey(
     ground: np.ndarray,
     heights: np.ndarray,
     decay: np.ndarray,
+    curvature: float,
+    w_factors: np.ndarray,
     v: Faces,
     rho: np.ndarray,
     theta: np.ndarray,
@@ -64,7 +65,10 @@ def _survey(
         area = geometry.area[cell]
         for k in layers(theta.shape[-1]):
             departure = theta[cell, k] - background[cell, k]
-            w, w_above = v.levels[cell, k] * (1 / area), v.levels[cell, k + 1] * (1 / area)
+            w, w_above = (
+                v.levels[cell, k] * w_factors[k] * (1 / area),
+                v.levels[cell, k + 1] * w_factors[k + 1] * (1 / area),
+            )
             _widen(extremes.theta_prime, 0, k, departure, departure)
             _widen(extremes.w, 0, k, w, w)
             _widen(extremes.rho, 0, k, rho[cell, k], rho[cell, k])
@@ -77,7 +81,8 @@ def _survey(
                     specific += u * u * (0.5 / corners)
                 _widen(extremes.horizontal, component, k, least, most)
             cell_theta, mass = 0.5 * (theta[cell, k] + theta[cell, k + 1]), rho[cell, k] * area
-            specific += GRAVITY * (heights[k] + ground[cell] * decay[k])
+            z = heights[k] + ground[cell] * decay[k]
+            specific += GRAVITY * (z / (1 + curvature * z) if curvature else z)
             sums.energy[k] += mass * (specific + C_V * cell_theta * exner(rho[cell, k], cell_theta))
             before, addition = sums.mass[k], mass + sums.mass_error[k]
             sums.mass[k] = after = before + addition
@@ -88,17 +93,24 @@ class StateMeasures:
     """Gives mass (kg), total energy (J) and extrema (SI units) when called. Collective.
 
     In a slice, totals are per metre of y. A cell's kinetic energy uses the mean of |v|² over its nodes.
+    On the sphere, that and the extrema use the cell means of u and v.
     """
 
     def __init__(self, velocity: Field, rho: Field, theta: Field, theta_background: Field) -> None:
         self._velocity, mesh = velocity, rho.mesh
         state = velocity.faces, rho.owned_columns, theta.columns, theta_background.columns
+        geometry = speed_geometry(mesh)
+        if mesh.on_sphere:  # At a skewed cell's corners, a zonal wind would seem to blow northwards too.
+            means = np.einsum("nc,ncsa->nsa", geometry.mean, geometry.basis)
+            geometry = geometry._replace(basis=np.repeat(means[:, None], mesh.corners, axis=1))
         self._given = (
             mesh.connectivity,
-            mesh.geometry,
+            geometry,
             mesh.centre_ground,
             mesh.heights,
             mesh.decay(mesh.heights),
+            1 / mesh.radius,
+            mesh.widening(mesh.levels) ** -2,
             *state,
         )
         self._names = "theta_prime", "rho", *component_names(mesh)
@@ -119,19 +131,3 @@ class StateMeasures:
         mass, energy = totals.tolist()
         by_name = np.concatenate([rows.max(axis=2) for rows in extremes])
         return {"mass": mass, "energy": energy, **joined_ranges(mesh.comm, self._names, by_name)}
-
-
-def unphysical(comm: Any, state: Mapping[str, Field], water: Collection[str]) -> str | None:
-    """What is wrong with the fields `state`, of which those are `water`, if anything. Collective."""
-    faults = []
-    for name, field in state.items():
-        least = least_if_finite(field.owned)
-        if math.isnan(least):
-            faults.append(f"{name} is not finite")
-        elif least <= 0 and name in ("rho", "theta"):
-            faults.append(f"{name} is not positive")
-        elif least < 0 and name in water:
-            faults.append(f"{name} is negative, as a forcing or a process took more than there was")
-    if not greatest(comm, len(faults)):
-        return None
-    return " and ".join(sorted(set(comm.allreduce(faults))))

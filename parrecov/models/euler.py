@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..air.background import MoistBackground
+from ..air.columns import balanced_exner
 from ..air.hydrostatic import Hydrostatic, warm_at_fixed_pressure
 from ..air.sounding import Sounding
+from ..air.thermodynamics import C_P, P_0, R_D, cell_mean, density
 from ..air.water import Water
 from ..dynamics import semi_implicit
+from ..dynamics.coriolis import make_coriolis
 from ..dynamics.dry_euler import DryEuler
 from ..dynamics.moist_euler import MoistEuler
+from ..dynamics.rotation import Rotation
 from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.sponge import Sponge
 from ..dynamics.states import State
@@ -34,38 +38,26 @@ from ..runtime.functions import unrepeatable_part
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
 from ..runtime.ranges import greatest, ranges
-from ..runtime.rounding import ROUNDING
 from ..runtime.timers import timers
 from ..spaces.components import component_names
 from ..spaces.descriptions import IN_MOIST_AIR
-from ..spaces.field import Field, FieldsByName
+from ..spaces.field import Field, FieldsByName, volume_weights
 from ..spaces.gathering import as_dataset
 from ..spaces.local import LocalArray
 from ..spaces.probes import centred
-from ..spaces.walls import ConfinedVelocity
 from ..transport.tracers import Tracers
+from .background_wind import background_wind
 from .derived import Derived
-from .diagnostics import StateMeasures, unphysical
+from .diagnostics import StateMeasures
+from .faults import fastest_wind, unphysical
 from .from_snapshot import load_snapshot
 from .selection import Selection
 from .user_diagnostics import UserDiagnostics
 from .warnings import Warnings
 
 _BYTES_PER_CELL = {1: 1100, 2: 1700}  # at the peak, by the base mesh's dimension
+_BYTES_PER_CELL_IN_SHELL = 2000
 _MOIST_NAMES = "vapour", "cloud", "theta_e_prime", "latent_heating"  # Files give these their own meaning.
-
-
-def _background_wind(mesh: Mesh, sounding: Any) -> ConfinedVelocity:
-    """Only a Sounding has one, and of that a slice takes u alone."""
-    wind = ConfinedVelocity(mesh)
-    if isinstance(sounding, Sounding):
-        wind.assign(lambda *x: (*sounding.wind(x[-1])[: mesh.dimension], 0), at_nodes=True)
-        leak = greatest(mesh.comm, np.abs(wind.assigned_on_walls).max(initial=0))
-        if leak > ROUNDING * max(greatest(mesh.comm, np.abs(wind.owned).max()), 1.0):  # in m/s
-            raise InputError(
-                "the sounding's wind blows through a side wall. Use a periodic mesh, or make that wind zero."
-            )
-    return wind
 
 
 def _require_one_case(mesh: Mesh, background: Any, processes: list[Process], options: dict[str, Any]) -> None:
@@ -89,8 +81,12 @@ class CompressibleEuler:
     background. The process Diffusion has a true stress, and diffuses tracers too.
     `physics` lists Processes, which act in that order after each step: after diffusion, and before the forcings and
     condensation.
+    A shell turns at the angular velocity `rotation`, in rad/s. A flat mesh has the parameter `coriolis`, in 1/s, and
+    may have a `geostrophic_wind`: (u, v) or a function of z, and by default a Sounding's. A rotating slice has the
+    Field `v`, the wind across it.
     `outer` and `inner` count the iterations of a step, and `off_centring` is the paper's α: by default
-    0.5, or 0.52 over terrain. `paper_iteration` uses the paper's own transport, which is unstable in a wind.
+    0.5, or 0.52 over terrain, or 0.55 in a shell.
+    `paper_iteration` uses the paper's own transport, which is unstable in a wind.
     `solver_rtol` is the tolerance of the linear solves, relative to the first residual of a step.
     """
 
@@ -104,6 +100,9 @@ class CompressibleEuler:
         viscosity: float = 0.0,
         diffusivity: float = 0.0,
         sponge: Sponge | None = None,
+        rotation: Any = 0.0,
+        coriolis: Any = 0.0,
+        geostrophic_wind: Any = None,
         outer: int = 2,
         inner: int = 2,
         off_centring: float | None = None,
@@ -111,18 +110,21 @@ class CompressibleEuler:
         paper_iteration: bool = False,
     ) -> None:
         if off_centring is None:  # A wind that starts over terrain makes sound, which a centred step never damps.
-            off_centring = 0.52 if mesh.has_terrain else 0.5
+            off_centring = 0.55 if mesh.on_sphere else 0.52 if mesh.has_terrain else 0.5
         self._settings = Settings.checked(outer, inner, off_centring, solver_rtol, paper_iteration)
         self._viscosity = require_not_negative("viscosity", viscosity)
         self._diffusivity = require_not_negative("diffusivity", diffusivity)
         processes = checked_processes(physics)
         if not isinstance(sponge, Sponge | None):
             raise InputError(f"sponge must be such as Sponge(bottom=20e3, rate=0.15), not {sponge!r}.")
-        if mesh.on_sphere:
-            raise InputError("the Euler model needs a flat mesh, such as slice_mesh or box_mesh, not a sphere.")
+        if not mesh.extruded:
+            raise InputError("the Euler model needs layers. Use shell_mesh, or on the sphere's surface ShallowWater.")
+        if mesh.on_sphere and paper_iteration:
+            raise InputError("the paper's iteration is unstable at the steps of a global model. Leave it out.")
+        self._rotation = Rotation(mesh, rotation, coriolis, geostrophic_wind)
         options = {"moist": moist, "viscosity": viscosity, "diffusivity": diffusivity, "sponge": sponge}
-        _require_one_case(mesh, background, processes, options | asdict(self._settings))
-        needed = _BYTES_PER_CELL[mesh.dimension] * mesh.cell_count
+        _require_one_case(mesh, background, processes, options | self._rotation.parameters | asdict(self._settings))
+        needed = (_BYTES_PER_CELL_IN_SHELL if mesh.on_sphere else _BYTES_PER_CELL[mesh.dimension]) * mesh.cell_count
         require_memory(mesh.comm, needed, f"a model of {mesh.cell_count:,} cells")
         self.mesh, self.background, self._sponge = mesh, background, sponge
         require_choice("moist", moist, [None, True, False])
@@ -131,7 +133,7 @@ class CompressibleEuler:
         is_moist = isinstance(background, MoistBackground) if moist is None else moist
         self._at_rest = at_rest = Hydrostatic(mesh, background, is_moist)
         self.rho_background, self.theta_background = at_rest.rho, at_rest.theta
-        self.velocity = _background_wind(mesh, background)
+        self._start_wind(background)
         self.rho, self.theta = self.rho_background.copy(), self.theta_background.copy()
         self.comm, self.cell_count = mesh.comm, mesh.cell_count
         self.time = 0.0  # s
@@ -150,15 +152,30 @@ class CompressibleEuler:
                 self._tracers.add(name, 0.0, "theta", []).data[:] = water.data
             rain = self._tracers.add("rain", 0.0, "theta", []) if it_rains else None
             self.water = Water(self.rho, self.theta, self.tracers["vapour"], self.tracers["cloud"], rain)
-            self._equations: DryEuler = MoistEuler(state, self._tracers, self.water, at_rest, sponge, self._settings)
+            self._equations: DryEuler = MoistEuler(
+                state, self._tracers, self.water, at_rest, sponge, self._coriolis, self._settings
+            )
         else:
-            self._equations = DryEuler(state, self._tracers, at_rest, sponge, self._settings)
+            self._equations = DryEuler(state, self._tracers, at_rest, sponge, self._coriolis, self._settings)
         self._measure_state = StateMeasures(self.velocity, self.rho, self.theta, self.theta_background)
         self._own = UserDiagnostics(mesh)
-        self._derived = Derived(state, self.water, at_rest).variables()
+        self._derive = Derived(state, self.water, at_rest)
+        self._derived = self._derive.variables()
         for name, field in state._asdict().items():
             self._named(name, field).is_held = True
         self._start_physics(processes)
+
+    def _start_wind(self, background: Any) -> None:
+        profile, what = self._rotation.geostrophic, "the geostrophic wind"
+        if isinstance(background, Sounding):
+            profile, what = background.wind, "the sounding's wind"
+            if not self.mesh.on_sphere:
+                self._rotation.geostrophic = self._rotation.geostrophic or profile
+        self._coriolis = make_coriolis(self.mesh, self._rotation)
+        self.velocity = background_wind(self.mesh, profile, what, self._coriolis)
+        self.v = self._coriolis and self._coriolis.across
+        if self.v:
+            self.v.name, self.v.is_held = "v", True
 
     def _start_physics(self, users: list[Process]) -> None:
         self._forcings, self._physics_labels = Forcings(), [repr(process) for process in users]
@@ -182,7 +199,8 @@ class CompressibleEuler:
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The model's parts hold on to its fields, so those only take new values."""
-        if name not in ("velocity", "rho", "theta", "theta_background") or vars(self).get(name, value) is value:
+        is_held = name in ("velocity", "v", "rho", "theta", "theta_background") and vars(self).get(name)
+        if not is_held or vars(self)[name] is value:
             super().__setattr__(name, value)
         elif isinstance(value, Field) and name != "theta_background":
             vars(self)[name].assign(value)
@@ -204,6 +222,24 @@ class CompressibleEuler:
         if self.water:
             self.water.require_possible()
             self.water.equilibrate()
+
+    def balance(self, surface_pressure: Any = P_0) -> None:
+        """Set ρ so that each column is in the model's own vertical balance, with θ, the water and the wind as they are.
+
+        `surface_pressure` is in Pa, and is anything that a Field in the space "ground" can be assigned.
+        """
+        pressure = Field(self.mesh, "ground", surface_pressure)
+        if not (least := pressure.min()) > 0:
+            raise InputError(f"the surface pressure falls to {least:g} Pa. It must be positive.")
+        self._require_physical()
+        at_ground = (pressure.owned_columns / P_0) ** (R_D / C_P)
+        exner = balanced_exner(self.mesh, at_ground, self._derive.loaded_theta(), self._equations.lift())
+        if greatest(self.comm, -exner.min()) >= 0:
+            raise InputError(
+                "with this θ, the pressure reaches zero below the lid. Lower the lid, or stratify the air."
+            )
+        self.rho.owned_columns[:] = density(exner, cell_mean(self.theta.owned_columns))
+        self.rho.chance = self.theta.chance * self.rho.max() / self.theta.min()
 
     def start_from(self, snapshot: Any, *, time: float | None = None) -> None:
         """Take the state and the time of a run's snapshot: a file, a Dataset, or a folder's at `time` or last.
@@ -249,7 +285,9 @@ class CompressibleEuler:
 
         Its arguments may be named x, y, z, t, or after a variable: u, v, w, rho, theta, theta_prime or a tracer.
         """
-        require_choice("the forced field", name, ["velocity", "rho", "theta", *self.tracers])
+        require_choice(
+            "the forced field", name, ["velocity", *(["v"] if self.v else []), "rho", "theta", *self.tracers]
+        )
         formula = self.formula(function, self.state[name].space.name, f"the forcing of {name}")
         self._equations.expect_processes()
         with self.velocity.as_assigned():
@@ -281,7 +319,9 @@ class CompressibleEuler:
             with self._undone_if_stirred(dt):
                 take(dt)
         else:
-            take_in_parts(dt, take, lambda text: self._warnings.give("long step", text))
+            take_in_parts(
+                dt, take, lambda text: self._warnings.give("long step", text), lambda: fastest_wind(self.velocity)
+            )
         self.time = start + dt
 
     @contextlib.contextmanager
@@ -312,7 +352,7 @@ class CompressibleEuler:
         try:
             semi_implicit.step(self._equations, dt, self._settings)
         except RunError as error:
-            raise RunError(self._fault() or f"{error}, for velocity and rho") from None
+            raise RunError(self._fault() or f"{error}, for velocity and rho; {fastest_wind(self.velocity)}") from None
         self._warnings.of_slow_growth(dt, dt * self._equations.rates.horizontal)
 
     def _step_physics(self, dt: float) -> None:
@@ -334,6 +374,13 @@ class CompressibleEuler:
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, the latest step's Courant number and solver iterations, totals, and the user's own."""
         measured = self._measure_state() | self._tracers.diagnostics()
+        if self.v:
+            v = self.v.owned_columns
+            energy = float((volume_weights(self.mesh, "rho") * self.rho.owned_columns * v**2).sum()) / 2
+            measured["energy"] += self.comm.allreduce(energy)
+            measured |= ranges(self.comm, {"v": v})
+        if self.mesh.on_sphere:
+            measured |= ranges(self.comm, {"surface_pressure": self._derive.surface_pressure()})
         if self.water:
             measured["water"] = sum(measured.pop(f"{name}_mass") for name in self.water.species)
             theta_e_prime, energy = self.water.measure()
@@ -373,6 +420,8 @@ class CompressibleEuler:
     @property
     def state(self) -> dict[str, Field]:
         state = {"velocity": self.velocity, "rho": self.rho, "theta": self.theta, **self._tracers.fields}
+        if self.v:
+            state["v"] = self.v
         for started in self._processes:
             state |= started.fields
         return state
@@ -414,6 +463,7 @@ class CompressibleEuler:
             "viscosity": self._viscosity,
             "diffusivity": self._diffusivity,
             "sponge": self._sponge and repr(self._sponge),
+            **self._rotation.parameters,
             "physics": self._physics_labels,
             "forcings": self._forcings.labels,
             "diagnostics": [*self._own.numbers, *self._own.fields],
@@ -431,6 +481,7 @@ class CompressibleEuler:
         with self.velocity.as_assigned():
             velocity = self.velocity.copy()
         givens = {"velocity": velocity, "theta.background": self.theta_background, **self._forcings.first_values}
+        givens |= self._coriolis.givens if self._coriolis else {}
         for started in self._processes:
             for name, (function, space) in started.process._formulas().items():
                 if callable(function):
@@ -444,7 +495,7 @@ class CompressibleEuler:
 
     @property
     def usual_output(self) -> list[str]:
-        return [*self._variables, *self._own.fields]
+        return [*self._variables, *(["surface_pressure"] if self.mesh.on_sphere else []), *self._own.fields]
 
     def expect_changes(self) -> None:
         self._equations.expect_processes()
@@ -458,7 +509,16 @@ class CompressibleEuler:
     def __repr__(self) -> str:
         settings, parameters = self._settings, self.parameters
         kind = " as in the paper" if settings.paper_iteration else ""
-        shown = "background", "tracers", "viscosity", "diffusivity", "sponge", "physics", "forcings"
+        shown = (
+            "background",
+            *self._rotation.parameters,
+            "tracers",
+            "viscosity",
+            "diffusivity",
+            "sponge",
+            "physics",
+            "forcings",
+        )
         return (
             f"compressible Euler model on a {self.mesh}\n"
             f"{'; '.join(f'{name} {parameters[name]}' for name in shown if name in parameters)}\n"

@@ -45,3 +45,49 @@ class Tridiagonal:
             _substitute(self._factors, self._scales, _IN_PLACE, out)
         else:
             _substitute(self._factors, self._scales, right_side, out)
+
+
+_TOGETHER = 8  # columns, so that a sweep need not wait for each result in turn
+
+
+@kernel
+def _factorise(bands: np.ndarray) -> None:
+    """Turn `bands` (3, columns, levels) into what `_substitute` calls its factors."""
+    for first in range(0, bands.shape[1], _TOGETHER):
+        for k in range(bands.shape[2]):
+            for column in range(first, min(first + _TOGETHER, bands.shape[1])):
+                below, own, above = bands[0, column, k], bands[1, column, k], bands[2, column, k]
+                inverse = 1 / (own + below * bands[2, column, k - 1] if k else own)
+                bands[0, column, k], bands[1, column, k], bands[2, column, k] = (
+                    inverse,
+                    -below * inverse,
+                    -above * inverse,
+                )
+
+
+@kernel
+def _substitute_each(factors: np.ndarray, q: np.ndarray) -> None:
+    for first in range(0, len(q), _TOGETHER):
+        end = min(first + _TOGETHER, len(q))
+        for column in range(first, end):
+            q[column, 0] *= factors[0, column, 0]
+        for k in range(1, q.shape[1]):
+            for column in range(first, end):
+                q[column, k] = factors[0, column, k] * q[column, k] + factors[1, column, k] * q[column, k - 1]
+        for k in range(q.shape[1] - 2, -1, -1):
+            for column in range(first, end):
+                q[column, k] += factors[2, column, k] * q[column, k + 1]
+
+
+class Tridiagonals:
+    """The inverse of a matrix for each column. It takes over their `bands` (below, own or above, columns, levels)."""
+
+    def __init__(self, bands: np.ndarray) -> None:
+        _factorise(bands)
+        self._factors = bands
+
+    def solve(self, right_side: np.ndarray, out: np.ndarray) -> None:
+        """As for `Tridiagonal`."""
+        if right_side is not out:
+            out[:] = right_side
+        _substitute_each(self._factors, out)

@@ -9,6 +9,7 @@ from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError, require_choice, together
 from .faces import face_areas, normal_speeds, owned_faces
 from .layout import Staggering, Variable, staggering
+from .projection import Projection
 
 if TYPE_CHECKING:
     from .field import Field
@@ -18,7 +19,7 @@ SCALAR = ""  # the name of a scalar's one component
 
 def component_names(mesh: Mesh) -> str:
     """The letters of a velocity's components."""
-    return "uv"[: mesh.dimension] + "w"
+    return "uv"[: mesh.dimension] + ("w" if mesh.extruded else "")
 
 
 def places(field: "Field") -> dict[str, Staggering]:
@@ -29,7 +30,7 @@ def places(field: "Field") -> dict[str, Staggering]:
     if space != "velocity":
         return {SCALAR: staggering(mesh, {"rho": "z", "theta": "z_face", "ground": None}[space])}
     horizontal = {"uv"[axis]: staggering(mesh, "z", axis if mesh.grid else None) for axis in range(mesh.dimension)}
-    return horizontal | {"w": staggering(mesh, "z_face")}
+    return horizontal | {"w": staggering(mesh, "z_face")} if mesh.extruded else horizontal
 
 
 def local_rows(field: "Field") -> dict[str, np.ndarray]:
@@ -40,7 +41,7 @@ def local_rows(field: "Field") -> dict[str, np.ndarray]:
     speeds[field.space.owned] = normal_speeds(field.mesh, field.owned)
     sides, w = field.space.views(speeds)
     horizontal = [sides] * field.mesh.dimension if field.mesh.grid else [q[:, 0] for q in field.at_nodes_of("rho")[:2]]
-    return dict(zip(component_names(field.mesh), [*horizontal, w], strict=True))
+    return dict(zip(component_names(field.mesh), [*horizontal, w], strict=False))
 
 
 def variables(fields: Mapping[str, "Field"], wanted: Collection[str] | None = None) -> dict[str, Variable]:
@@ -87,10 +88,11 @@ def set_components(field: "Field", given: Mapping[str, np.ndarray]) -> None:
     elif mesh.comm.allreduce(sum(int(changed[name].sum()) for name in given.keys() - {"w"})):
         shape, kept = (mesh.columns, mesh.corners, 2, mesh.layers), levels.copy()
         means = [given.get(name, now[name][: mesh.columns]) for name in "uv"]
-        field.set_nodes([*(np.broadcast_to(mean[:, None, None], shape) for mean in means), np.zeros(shape)])
+        parts = [*(np.broadcast_to(mean[:, None, None], shape) for mean in means), np.zeros(shape)]
+        Projection(field.space, "B", field.data).apply(np.stack(parts[: field.space.components], axis=1))
         levels[:] = kept
     if "w" in given:
-        np.copyto(levels, given["w"] * areas.cells[:, None], where=changed["w"])
+        np.copyto(levels, given["w"] * np.outer(areas.cells, areas.levels), where=changed["w"])
 
 
 class Components(Mapping[str, np.ndarray]):
@@ -113,7 +115,7 @@ class Components(Mapping[str, np.ndarray]):
         return iter(component_names(self._velocity.mesh))
 
     def __len__(self) -> int:
-        return self._velocity.mesh.dimension + 1
+        return self._velocity.space.components
 
     def __repr__(self) -> str:
         return repr(dict(self))

@@ -74,7 +74,8 @@ def by_facet(mesh: Mesh, by_side: np.ndarray) -> np.ndarray:
 def face_areas(mesh: Mesh) -> Scale:
     """What a velocity's owned values are divided by to give m/s: on level ground, the faces' areas."""
     lengths = by_facet(mesh, np.linalg.norm(mesh.geometry.normals, axis=2))[mesh.facets.owned]
-    return Scale(lengths, mesh.geometry.thickness, mesh.geometry.area[: mesh.columns], np.ones(mesh.layers + 1))
+    of_layers, of_levels = mesh.depths * mesh.widening(mesh.heights), mesh.widening(mesh.levels) ** 2
+    return Scale(lengths, of_layers, mesh.geometry.area[: mesh.columns], of_levels)
 
 
 def normal_speeds(mesh: Mesh, owned: np.ndarray) -> np.ndarray:

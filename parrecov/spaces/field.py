@@ -15,6 +15,7 @@ from . import components, layout, loading
 from .arithmetic import Arithmetic, require_alike
 from .descriptions import Description
 from .faces import face_areas
+from .frames import turned
 from .gathering import as_dataset
 from .injection import inject
 from .local import LocalArray, refresh
@@ -41,11 +42,6 @@ class Field(LocalArray, Arithmetic):
 
     def __init__(self, mesh: Mesh, space: str, function: Any = None, *, at_nodes: bool = False) -> None:
         require_choice("a field's space", space, ["rho", "theta", "velocity", "dg1", "ground"])
-        if space == "velocity" and mesh.on_sphere:
-            raise InputError(
-                "the scheme cannot recover a vector field on the sphere, whose cells have different tangent "
-                "planes. Use a scalar space, or Wind for the flow that carries it."
-            )
         if space == "theta" and not mesh.extruded:
             raise InputError("θ's space needs layers, and the sphere's surface has none. Use the space 'rho'.")
         super().__init__(mesh, space)
@@ -149,6 +145,7 @@ class Field(LocalArray, Arithmetic):
             (values,) = parts
             self.owned[:] = values.ravel()
         else:
+            parts = turned(self.mesh, parts) if self.space.name == "velocity" else parts
             Projection(self.space, "B", self.data).apply(np.stack(parts, axis=1))
 
     def at_nodes_of(self, space: str) -> list[np.ndarray]:
@@ -159,7 +156,8 @@ class Field(LocalArray, Arithmetic):
             return [part[..., :1] for part in self.at_nodes_of("theta")]
         q = self._at_dg1_nodes()
         if space not in ("rho", "theta"):
-            return list(q.swapaxes(0, 1).copy())
+            nodes = list(q.swapaxes(0, 1).copy())
+            return turned(self.mesh, nodes, back=True) if self.space.name == "velocity" else nodes
         parts = [LocalArray(self.mesh, space) for _ in range(q.shape[1])]
         for index, part in enumerate(parts):
             Projection(part.space, "B", part.data).apply(q[:, index : index + 1])

@@ -11,6 +11,7 @@ from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
 from .faces import Faces
+from .frames import speed_geometry
 from .space import Space
 
 
@@ -18,11 +19,11 @@ from .space import Space
 def horizontal_velocity(
     mesh: Connectivity, geometry: Geometry, side_flux: np.ndarray, cell: int, component: int, corner: int, k: Any
 ) -> Any:
-    """In m/s. It is the same at a cell's bottom and top."""
+    """In m/s, with the `speed_geometry`. It is the same at a cell's bottom and top."""
     u = 0.0
     for side in range(2 * len(mesh.axes)):
         u += geometry.basis[cell, corner, side, component] * side_flux[mesh.facets[cell, side], k]
-    return u * geometry.per_metre[k]
+    return u * geometry.per_depth[k]
 
 
 @kernel
@@ -49,11 +50,12 @@ def _at_nodes(mesh: Mesh, values: np.ndarray) -> np.ndarray:
 
 
 def _velocity_at_nodes(mesh: Mesh, velocity: Faces) -> np.ndarray:
-    """Its Cartesian components in m/s, as a DG1 array."""
+    """Its components in m/s along the `centre_axes` and upwards, as a DG1 array."""
     cells = len(mesh.cells)
     u, w = np.zeros((cells, mesh.dimension, mesh.corners, mesh.layers)), np.zeros((cells, mesh.layers + 1))
-    _velocity_at_corners(mesh.connectivity, mesh.geometry, *velocity, u, w)
-    return np.concatenate([np.stack([u, u], axis=3), _at_nodes(mesh, w)], axis=1)
+    _velocity_at_corners(mesh.connectivity, speed_geometry(mesh), *velocity, u, w)
+    vertical = [_at_nodes(mesh, w / mesh.widening(mesh.levels) ** 2)] if mesh.extruded else []
+    return np.concatenate([np.stack([u, u], axis=3), *vertical], axis=1)
 
 
 def inject(space: Space, data: np.ndarray) -> np.ndarray:

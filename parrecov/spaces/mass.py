@@ -35,15 +35,15 @@ def side_mass_matrix(mesh: Mesh) -> Any:
     return sides
 
 
-def column_mass(mesh: Mesh) -> np.ndarray:
-    """The mass matrix of CG1 along a column, as bands (below, own or above, levels)."""
-    below, above = np.pad(mesh.geometry.thickness, (1, 0)), np.pad(mesh.geometry.thickness, (0, 1))
+def column_mass(thickness: np.ndarray) -> np.ndarray:
+    """The mass matrix of CG1 along a column of such layers, as bands (below, own or above, levels)."""
+    below, above = np.pad(thickness, (1, 0)), np.pad(thickness, (0, 1))
     return np.array([below / 6, (below + above) / 3, above / 6])
 
 
 def lumped_mass(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The diagonals that act on a smooth velocity as those two matrices do: for the local facets, and the levels."""
-    _, diagonal, _ = column_mass(mesh)
+    _, diagonal, _ = column_mass(mesh.w_thickness)
     return 1.5 * side_mass_matrix(mesh).diagonal(), 1.5 * diagonal
 
 
@@ -59,7 +59,7 @@ class MassTables(NamedTuple):
 @once_per_mesh
 def mass_tables(mesh: Mesh, closed: bool) -> MassTables:
     """If `closed`, the rows of faces on walls are zero."""
-    matrix, bands = side_mass_matrix(mesh), column_mass(mesh)
+    matrix, bands = side_mass_matrix(mesh), column_mass(mesh.w_thickness)
     if closed:
         matrix = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, 1.0)) @ matrix
         bands[:, [0, -1]] = 0
@@ -73,7 +73,7 @@ def _add_product(
 ) -> None:
     for facet in range(len(out.sides)):
         for k in layers(out.sides.shape[-1]):
-            out.sides[facet, k] = known.sides[facet, k] + sign * geometry.per_metre[k] * row_sum(
+            out.sides[facet, k] = known.sides[facet, k] + sign * geometry.per_depth[k] * row_sum(
                 mass.sides, facet, v.sides, k
             )
     for cell in range(len(out.levels)):

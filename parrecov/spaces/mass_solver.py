@@ -10,7 +10,7 @@ from ..runtime.startup import PETSc
 from ..solvers.cholesky import Scaling
 from ..solvers.krylov import has_users_method, is_direct, krylov_solver, shell_matrix, solve, use_preconditioner
 from ..solvers.schwarz import Schwarz
-from ..solvers.tridiagonal import Tridiagonal
+from ..solvers.tridiagonal import Tridiagonal, Tridiagonals
 from .faces import Scale, by_facet, owned_faces, owned_walls
 from .local import LocalArray, refresh
 from .mass import Mass, column_mass, side_mass_matrix
@@ -46,7 +46,7 @@ class MassInverse:
         self._mesh = mesh = mass.mesh
         self._closed, self._rows, self._columns = mass.closed, rows, columns
         self._sides = _side_solver(mesh, mass.closed, precision)
-        layers = mesh.geometry.thickness / (rows.layers * columns.layers)
+        layers = mesh.depths / (rows.layers * columns.layers)
         self._scaling = Scaling(self._sides.extend(1 / rows.facets), 1 / columns.facets, layers)
         self._by_cell = mesh.geometry.area[: mesh.columns]
         if mass.is_sloping:
@@ -55,14 +55,22 @@ class MassInverse:
 
     def resist(self, extra: np.ndarray | float) -> None:
         """Add `extra` to the diagonal of the matrix along each column, in place of what was added before."""
-        bands, rows, columns = column_mass(self._mesh), self._rows, self._columns
+        bands, rows, columns = column_mass(self._mesh.w_thickness), self._rows, self._columns
         below, diagonal, above = bands
         diagonal += extra
         if self._closed:  # Floor and lid are cut off from their neighbours.
             below[[1, -1]] = above[[0, -2]] = 0
         self.bands = bands
         scaled = bands * rows.levels * [np.roll(columns.levels, shift) for shift in (1, 0, -1)]
-        self._levels = Tridiagonal(scaled, self._by_cell / (rows.cells * columns.cells))
+        self._scaled, self._scales = scaled, self._by_cell / (rows.cells * columns.cells)
+        self._levels: Tridiagonal | Tridiagonals = Tridiagonal(scaled, self._scales)
+
+    def resist_by_column(self, extra: np.ndarray) -> None:
+        """The same for an `extra` (owned columns, levels) that differs between them. `bands` stay as they were."""
+        bands = self._scaled[:, None] / self._scales[:, None]
+        _, diagonal, _ = column_mass(self._mesh.w_thickness)
+        bands[1] = (diagonal + extra) * (self._rows.levels * self._columns.levels) / self._scales[:, None]
+        self._levels = Tridiagonals(bands)
 
     def __call__(self, right_side: np.ndarray, out: np.ndarray) -> None:
         """Both are flat arrays of owned values."""

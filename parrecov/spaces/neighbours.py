@@ -9,6 +9,7 @@ from ..data.weights import polynomial
 from ..kernels.sparse import Operator
 from ..mesh.connectivity import side_corners
 from ..mesh.mesh import Mesh, once_per_mesh
+from .frames import speed_geometry
 from .local import refresh
 from .slopes import cell_squeeze
 
@@ -17,9 +18,12 @@ if TYPE_CHECKING:
 
 
 @once_per_mesh
-def _cell_means(mesh: Mesh) -> list[Operator]:
+def cell_means(mesh: Mesh) -> list[Operator]:
     """Of each horizontal component, from the fluxes through the facets in a layer of 1 m."""
-    weights, facets = np.einsum("nc,ncsi->ins", mesh.geometry.mean, mesh.geometry.basis), mesh.connectivity.facets
+    weights, facets = (
+        np.einsum("nc,ncsi->ins", mesh.geometry.mean, speed_geometry(mesh).basis),
+        mesh.connectivity.facets,
+    )
     starts, shape = np.arange(len(facets) + 1) * facets.shape[1], (len(facets), len(mesh.facets))
     return [Operator(sparse.csr_matrix((each.ravel(), facets.ravel(), starts), shape)) for each in weights]
 
@@ -29,8 +33,8 @@ def centre_velocity(velocity: "Field") -> list[np.ndarray]:
     mesh, (sides, levels) = velocity.mesh, velocity.faces
     refresh(velocity)
     return [
-        *(mean(sides) * mesh.geometry.per_metre for mean in _cell_means(mesh)),
-        levels / mesh.geometry.area[:, None],
+        *(mean(sides) * speed_geometry(mesh).per_depth for mean in cell_means(mesh)),
+        levels / np.outer(mesh.geometry.area, mesh.widening(mesh.levels) ** 2),
     ]
 
 

@@ -13,6 +13,7 @@ from ..mesh.geometry import Geometry
 from ..mesh.halos import add_to_owners
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..solvers.tridiagonal import Tridiagonal
+from .frames import as_carried
 from .mass import Mass, column_mass, side_moments
 from .mass_solver import MassSolver
 from .space import Space
@@ -67,10 +68,10 @@ def _project_all(mesh: Connectivity, geometry: Geometry, q: np.ndarray, means: n
         project(mesh, means, cell, target)
 
 
-def _level_weights(mesh: Mesh, variant: str) -> np.ndarray:
+def _level_weights(thickness: np.ndarray, variant: str) -> np.ndarray:
     """A Target's weights for values on levels: the moments of P_A, or the average of P_B."""
-    below = np.pad(mesh.geometry.thickness, (1, 0))  # of the layer below each level, and zero at the floor
-    above = np.pad(mesh.geometry.thickness, (0, 1))
+    below = np.pad(thickness, (1, 0))  # of the layer below each level, and zero at the floor
+    above = np.pad(thickness, (0, 1))
     if variant == "A":
         return np.array([below / 6, below / 3, above / 3, above / 6])
     zero = np.zeros_like(below)
@@ -93,13 +94,14 @@ def _weights(mesh: Mesh, space: str, variant: str, precision: Any) -> list[tuple
     if space == "dg1":
         return []
     by_level = padded_zeros((4, mesh.layers + 1), precision)
-    by_level[:, : mesh.layers + 1] = [[0], [0], [0.5], [0.5]] if space == "rho" else _level_weights(mesh, variant)
+    thickness = mesh.w_thickness if space == "velocity" else mesh.geometry.thickness
+    by_level[:, : mesh.layers + 1] = [[0], [0], [0.5], [0.5]] if space == "rho" else _level_weights(thickness, variant)
     vertical = 0, by_level
     if space != "velocity":
         return [vertical]
     sides = _side_weights(mesh, variant)
-    horizontal = [(1, sides[:, :, axis].reshape(-1, mesh.corners).astype(precision)) for axis in range(mesh.dimension)]
-    return [*horizontal, vertical]
+    horizontal = [(1, each.reshape(-1, mesh.corners).astype(precision)) for each in np.moveaxis(sides, 2, 0)]
+    return [*horizontal, vertical] if mesh.extruded else horizontal
 
 
 @once_per_mesh
@@ -111,7 +113,7 @@ def _free_mass_solver(mesh: Mesh) -> MassSolver:
 @once_per_mesh
 def _column_solver(mesh: Mesh) -> Tridiagonal:
     """For θ's mass matrix, per unit area."""
-    return Tridiagonal(column_mass(mesh), np.ones(mesh.columns))
+    return Tridiagonal(column_mass(mesh.geometry.thickness), np.ones(mesh.columns))
 
 
 class Projection:
@@ -157,7 +159,7 @@ class Projection:
                 owned = self._out[self._space.owned]
                 _free_mass_solver(mesh).solve(owned.copy(), owned)
             else:
-                self._on_sides *= mesh.geometry.thickness
+                self._on_sides *= mesh.depths
                 self._in_columns *= mesh.geometry.area[:, None]
 
     def apply(self, q: np.ndarray) -> None:
@@ -167,6 +169,8 @@ class Projection:
         if self._space.name == "dg1":
             self._out[self._space.owned] = owned[..., : mesh.layers].ravel()
             return
+        if self._space.name == "velocity":
+            owned = as_carried(mesh, owned)
         if owned.strides[-1] != owned.itemsize or owned.dtype != float:
             owned = np.ascontiguousarray(owned, float)
         means = padded_zeros((mesh.corners, mesh.layers))

@@ -8,6 +8,7 @@ import numpy as np
 from ..mesh.geometry import contract, gauss_rule, shape_functions, unit_corners
 from ..mesh.mesh import Mesh
 from ..runtime.functions import evaluate, unrepeatable_part
+from .frames import turned
 
 
 def sample(mesh: Mesh, function: Any, points: Sequence[np.ndarray], what: str, components: int = 0) -> list[np.ndarray]:
@@ -36,7 +37,8 @@ def project_to_dg1(mesh: Mesh, function: Any, what: str, components: int = 0) ->
     for point, level in np.ndindex(len(xi), len(zeta)):
         points = mesh.positions(xi[point : point + 1], mesh.levels[:-1] + zeta[level] * np.diff(mesh.levels))
         factor = across[:, :, point, None, None] * along[:, level, None]
-        for component, values in enumerate(sample(mesh, function, points, what, components)):
+        parts = sample(mesh, function, points, what, components)
+        for component, values in enumerate(turned(mesh, parts, xi[point : point + 1]) if components else parts):
             out[:, component] += factor * values[:, :, None]
     return out
 

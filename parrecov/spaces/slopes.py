@@ -35,8 +35,8 @@ def _slopes(mesh: Mesh) -> _Slopes:
     climb = (
         mesh.connectivity.outward * (side_ground - mesh.centre_ground[:, None]) / (1 - side_ground / mesh.levels[-1])
     )
-    of_layer_below = mesh.share_below * np.pad(mesh.geometry.per_metre, (1, 0))
-    of_layer_above = (1 - mesh.share_below) * np.pad(mesh.geometry.per_metre, (0, 1))
+    of_layer_below = mesh.share_below * np.pad(mesh.geometry.per_depth, (1, 0))
+    of_layer_above = (1 - mesh.share_below) * np.pad(mesh.geometry.per_depth, (0, 1))
     along = np.array([of_layer_below, of_layer_above])
     return _Slopes(np.ascontiguousarray(cell_squeeze(mesh)[:, None] * climb), along * mesh.decay(mesh.levels))
 

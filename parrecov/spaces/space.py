@@ -50,7 +50,7 @@ class Space:
     def __init__(self, mesh: Mesh, name: str, fields: int) -> None:
         self.mesh, self.name = mesh, name
         self.blocks = _blocks(mesh, name, fields)
-        self.components = mesh.coordinates.shape[2] + 1 if name == "velocity" else fields
+        self.components = len(mesh.coordinate_names) if name == "velocity" else fields
         self.section = PETSc.Section().create(mesh.comm)
         self.section.setChart(*mesh.plex.getChart())
         self.size = 0

@@ -10,6 +10,7 @@ from ..kernels.lanes import scratch
 from ..kernels.spans import layers, unmasked
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
+from .upwind import Form
 
 
 class Source(NamedTuple):
@@ -17,7 +18,7 @@ class Source(NamedTuple):
 
     q: np.ndarray  # (cells, layers or levels), or for a horizontal velocity the fluxes (facets, layers)
     scales: np.ndarray  # (cells,): what turns q into the component. It is empty for a horizontal velocity.
-    recovered: np.ndarray  # (vertices, components, levels) as `padded_zeros`: R of it, and of the other horizontal one
+    recovered: np.ndarray  # (vertices, components, levels) as `padded_zeros`: R of it, and of the other horizontal ones
     component: int
 
 
@@ -42,15 +43,17 @@ def _lift_scalar(mesh: Connectivity, geometry: Geometry, source: Source, cell: i
 
 
 @part
-def _lift_horizontal(mesh: Connectivity, geometry: Geometry, source: Source, cell: int, out: np.ndarray) -> None:
+def _lift_horizontal(
+    mesh: Connectivity, geometry: Geometry, form: Form, source: Source, cell: int, out: np.ndarray
+) -> None:
     """P̂ keeps the flux through each side: on rectangles, that is the L2 projection."""
     corners, sides, recovered = 1 << len(mesh.axes), 2 * len(mesh.axes), source.recovered
     excess, edges = scratch(out), scratch(out)  # (1 - P̂R) v on each side, per metre of height; R at each corner
     for layer in layers(len(geometry.thickness), out):
         k = unmasked(layer)
         for side in unrolled(sides):
-            excess[side] = source.q[mesh.facets[cell, side], layer] * geometry.per_metre[layer]
-        for component in unrolled(len(mesh.axes)):
+            excess[side] = source.q[mesh.facets[cell, side], layer] * geometry.per_depth[layer]
+        for component in unrolled(3 if form.on_sphere else len(mesh.axes)):
             for corner in unrolled(corners):
                 vertex = mesh.vertices[cell, corner]
                 edges[corner] = recovered[vertex, component, k] + recovered[vertex, component, k + 1]
@@ -67,9 +70,9 @@ def _lift_horizontal(mesh: Connectivity, geometry: Geometry, source: Source, cel
 
 
 @part
-def lift(mesh: Connectivity, geometry: Geometry, source: Source, cell: int, out: np.ndarray) -> None:
+def lift(mesh: Connectivity, geometry: Geometry, form: Form, source: Source, cell: int, out: np.ndarray) -> None:
     """Write J in the column `cell` to `out` (corners, 2, layers), which lies in `padded_zeros`."""
     if len(source.scales):
         _lift_scalar(mesh, geometry, source, cell, out)
     else:
-        _lift_horizontal(mesh, geometry, source, cell, out)
+        _lift_horizontal(mesh, geometry, form, source, cell, out)

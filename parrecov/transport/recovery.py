@@ -107,10 +107,10 @@ def _rows(matrix: Any, numbers: np.ndarray, scale: Any = 1.0) -> SparseRows:
 
 @once_per_mesh
 def _matrices(mesh: Mesh, component: str, wall_recovery: bool) -> tuple[SparseRows, _Ends]:
-    """The average at each vertex, and the terms for floor and lid, of a "scalar", "w", "u" or "v"."""
+    """The average at each vertex, and the terms for floor and lid, of a "scalar", of "w", or along "x", "y" or "z"."""
     tables, shape = mesh.connectivity, (len(mesh.cells), mesh.corners, 1)
-    if component in ("u", "v"):
-        points, sources, values = mesh.facets, tables.facets, mesh.geometry.basis[..., "uv".index(component)]
+    if component in ("x", "y", "z"):
+        points, sources, values = mesh.facets, tables.facets, mesh.geometry.basis[..., "xyz".index(component)]
     else:
         points, sources = mesh.cells, np.arange(len(mesh.cells))[:, None]
         values = np.ones(shape) / (mesh.geometry.area[:, None, None] if component == "w" else 1)
@@ -142,10 +142,12 @@ class Recovery:
             return padded_zeros((len(mesh.vertices), components, mesh.layers + 1), precision)
 
         if field.space.name == "velocity":
-            horizontal = room(mesh.dimension)
-            self._components = [*"uv"[: mesh.dimension], "w"]
-            self.sources = [Source(field.faces.sides, np.zeros(0), horizontal, axis) for axis in range(mesh.dimension)]
-            self.sources.append(Source(field.faces.levels, 1 / mesh.geometry.area, room(1), 0))
+            horizontal = room(count := mesh.coordinates.shape[2])
+            self._components = [*"xyz"[:count]]
+            self.sources = [Source(field.faces.sides, np.zeros(0), horizontal, axis) for axis in range(count)]
+            if mesh.extruded:
+                self._components.append("w")
+                self.sources.append(Source(field.faces.levels, 1 / mesh.geometry.area, room(1), 0))
         else:
             self._components = ["scalar"]
             self.sources = [Source(field.columns, np.ones(len(mesh.cells)), room(1), 0)]
@@ -159,7 +161,7 @@ class Recovery:
             if source.q.shape[-1] > mesh.layers:  # θ and w have nodes on floor and lid, and need nothing more there.
                 _average_levels(average, source.q, out)
                 continue
-            scales = np.ones(mesh.layers) if component == "scalar" else mesh.geometry.per_metre
+            scales = np.ones(mesh.layers) if component == "scalar" else mesh.geometry.per_depth
             _average_layers(average, ends.own, scales, mesh.share_below, source.q, self._column, self._ends, out)
             if self._wall_recovery and mesh.layers > 1:
                 _mend(ends.floor, self._ends[:, 0], 0, out)

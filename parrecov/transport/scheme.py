@@ -13,9 +13,9 @@ from ..kernels.spans import layers, prefetch, unmasked
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
 from ..mesh.halos import Halo, begin_exchange, end_exchange
-from ..spaces.field import Field
 from ..spaces.local import LocalArray
 from ..spaces.projection import Target, project
+from .curvature import curvature
 from .last_stage import face_flows, horizontal_means, vertical_means
 from .lift import Source, lift
 from .mass_flux import NO_CROSSINGS, Crossings, add_crossings, find_gain
@@ -30,7 +30,7 @@ _NO_TENDENCY = np.zeros((0, 0, 0))  # what `_sweep` takes in place of None
 class Transported:
     """A field, and how the scheme treats it."""
 
-    field: Field
+    field: LocalArray
     form: str = "advective"  # or "conservative", or for ρ "last flux": the flux of a density that is advected
     wall_recovery: bool = True
 
@@ -79,7 +79,7 @@ def _sweep(
         if tasks[following, 0] != LIFT:
             prefetch(motion.inflows[tasks[following, 1]])
         if kind == LIFT:
-            lift(mesh, geometry, work.source, cell, pool[slots[LIFT, cell]])
+            lift(mesh, geometry, form, work.source, cell, pool[slots[LIFT, cell]])
         elif kind < stages:
             stage = Stage(0.0, 1 / (stages + 1 - kind), slots[LIFT, cell], slots[kind - 1], slots[kind, cell])
             upwind_stage(mesh, geometry, motion, form, stage, cell, pool)
@@ -95,7 +95,9 @@ def _sweep(
                 vertical_means(mesh, geometry, motion, form, slots[kind - 1], cell, pool, means)
             else:
                 horizontal_means(mesh, geometry, motion, form, slots[kind - 1], cell, pool, means)
-            for top in range(2 if len(work.tendency) else 0):
+            for top in range(
+                2 if len(work.tendency) and not work.target.on_sides else 0
+            ):  # Sides feel no normal force.
                 for k in layers(work.tendency.shape[-1], means):
                     means[top, unmasked(k)] += motion.dt * work.tendency[cell, top, k]
             project(mesh, means, cell, work.target)
@@ -124,9 +126,9 @@ class RecoveredScheme:
         self,
         wind: LocalArray,
         dt: float,
-        targets: Mapping[Field, list[Target]],
+        targets: Mapping[LocalArray, list[Target]],
         crossings: Crossings | None = None,
-        tendencies: Mapping[Field, np.ndarray] | None = None,
+        tendencies: Mapping[LocalArray, np.ndarray] | None = None,
         *,
         centred: bool = False,
     ) -> None:
@@ -142,11 +144,13 @@ class RecoveredScheme:
         for member, recovery in zip(self._members, self._recoveries, strict=True):
             if member.field in targets:
                 recovery.update()
-                form = Form(mesh.is_uniform, is_conservative=member.form == "conservative", mixes=False)
+                form = Form(mesh.is_uniform, member.form == "conservative", mixes=False, on_sphere=mesh.on_sphere)
                 moves_mass = int(member.field.space.name == "rho" and member.form != "advective")
-                extras = (tendencies or {}).get(member.field, _NO_TENDENCY), moves_mass, crossings or NO_CROSSINGS
-                pairs = zip(recovery.sources, targets[member.field], strict=True)
-                works += [(form, _Work(source, *extras, target)) for source, target in pairs]
+                rates = [(tendencies or {}).get(member.field, _NO_TENDENCY)] * len(recovery.sources)
+                if mesh.on_sphere and member.field.space.name == "velocity":
+                    rates = curvature(mesh).tendencies(member.field, wind)
+                for source, rate, target in zip(recovery.sources, rates, targets[member.field], strict=True):
+                    works.append((form, _Work(source, rate, moves_mass, crossings or NO_CROSSINGS, target)))
         find_inflows(mesh.connectivity, wind.faces, self._inflows)
         tables = mesh.connectivity, mesh.geometry, Motion(dt, self._inflows, 0.0 if centred else 1.0)
 

@@ -26,10 +26,10 @@ _SPARE_CELLS = 2  # which hold at least the widest Lanes
 
 
 @kernel
-def lift_all(mesh: Connectivity, geometry: Geometry, source: Source, out: np.ndarray) -> None:
+def lift_all(mesh: Connectivity, geometry: Geometry, form: Form, source: Source, out: np.ndarray) -> None:
     """J of one component, in the columns of `out` (columns, corners, 2, layers), which is `padded_zeros`."""
     for cell in range(len(out)):
-        lift(mesh, geometry, source, cell, out[cell])
+        lift(mesh, geometry, form, source, cell, out[cell])
 
 
 @kernel
@@ -93,7 +93,7 @@ class StagedScheme:
             self._limiter.begin(inject(field.space, field.data))
         if self._recovery:
             self._recovery.update()
-            lift_all(*tables, *self._recovery.sources, self._pool[: mesh.columns])
+            lift_all(*tables, self._form, *self._recovery.sources, self._pool[: mesh.columns])
         else:
             self._dg1(0)[:] = field.columns
         self._complete(0)

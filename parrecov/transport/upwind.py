@@ -38,6 +38,7 @@ class Form(NamedTuple):
     is_uniform: bool  # whether the inverse of the mass matrix is one over the area
     is_conservative: bool
     mixes: bool  # whether `mix` counts
+    on_sphere: bool = False  # whether a horizontal velocity has three Cartesian components
 
     @property
     def variant(self) -> "Form":

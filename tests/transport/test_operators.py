@@ -13,6 +13,7 @@ from parrecov.spaces.local import refresh
 from parrecov.spaces.projection import Projection
 from parrecov.transport.recovery import Recovery
 from parrecov.transport.staged import lift_all
+from parrecov.transport.upwind import Form
 
 SIZES = 3.0, 1.1, 7, 3
 SPACES = ["rho", "theta", "velocity"]
@@ -33,7 +34,7 @@ def lifted(field, wall_recovery=True):
     mesh = field.mesh
     q = padded_zeros((mesh.columns, field.space.components, mesh.corners, 2, mesh.layers))
     for index, source in enumerate(sources(field, wall_recovery)):
-        lift_all(mesh.connectivity, mesh.geometry, source, q[:, index])
+        lift_all(mesh.connectivity, mesh.geometry, Form(True, False, False), source, q[:, index])
     return by_component(mesh, q[..., : mesh.layers])
 
 

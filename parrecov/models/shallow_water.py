@@ -1,0 +1,238 @@
+"""The shallow-water model: its state, and what a Simulation needs of it."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..air.thermodynamics import GRAVITY
+from ..dynamics import semi_implicit
+from ..dynamics.coriolis import make_coriolis
+from ..dynamics.rotation import Rotation
+from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
+from ..dynamics.shallow_water import ShallowEquations
+from ..dynamics.step_range import take_in_parts
+from ..mesh.mesh import Mesh
+from ..physics.formulas import Variables
+from ..runtime.ensembles import require_same_on_all
+from ..runtime.errors import InputError, RunError, require_duration, require_positive
+from ..runtime.memory import require_memory
+from ..runtime.ranges import ranges
+from ..spaces.curl import curl_along_layers
+from ..spaces.field import Field, FieldsByName, volume_weights
+from ..spaces.gathering import as_dataset
+from ..spaces.local import LocalArray
+from ..spaces.neighbours import centre_velocity, velocity_gradient
+from ..transport.tracers import Tracers
+from .background_wind import background_wind
+from .faults import fastest_wind, unphysical
+from .selection import Selection
+from .warnings import Warnings
+
+_BYTES_PER_CELL = 12000
+_DESCRIPTIONS = {
+    "depth": ("depth of the fluid", "m"),
+    "surface_height": ("height of the fluid's surface", "m"),
+    "vorticity": ("relative vorticity", "s-1", "atmosphere_upward_relative_vorticity"),
+}
+
+
+class ShallowWater:
+    """A layer of fluid on the sphere's surface, or on a flat mesh of one layer. All is collective.
+
+    It starts at rest or in any `geostrophic_wind`, up to `surface_height` over the `ground`. Both are in m, and are
+    anything that a Field can be assigned. Its state is the Fields `velocity`, `depth` and the `tracers`, and in a
+    rotating slice `v`. `gravity` is in m/s². The other arguments are as for CompressibleEuler.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        surface_height: Any,
+        *,
+        ground: Any = 0.0,
+        gravity: float = GRAVITY,
+        rotation: Any = 0.0,
+        coriolis: Any = 0.0,
+        geostrophic_wind: Any = None,
+        outer: int = 2,
+        inner: int = 2,
+        off_centring: float | None = None,
+        solver_rtol: float = DEFAULT_SOLVER_RTOL,
+    ) -> None:
+        self._settings = Settings.checked(
+            outer, inner, 0.5 if off_centring is None else off_centring, solver_rtol, False
+        )
+        self._gravity = require_positive("gravity", gravity)
+        if mesh.layers > 1 or (mesh.on_sphere and mesh.extruded):
+            raise InputError("shallow water has one layer. Use sphere_mesh, or a flat mesh with nz=1.")
+        if mesh.has_terrain:
+            raise InputError("shallow water takes its terrain as ground=..., so leave it out of the mesh.")
+        self._rotation = Rotation(mesh, rotation, coriolis, geostrophic_wind)
+        self.mesh, self.comm, self.cell_count = mesh, mesh.comm, mesh.cell_count
+        self._options = {"gravity": self._gravity, **self._rotation.parameters, **asdict(self._settings)}
+        del self._options["paper_iteration"]
+        require_same_on_all(mesh.comm, self._options, "the model's")
+        require_memory(mesh.comm, _BYTES_PER_CELL * mesh.cell_count, f"a model of {mesh.cell_count:,} cells")
+        self.ground, self.depth = Field(mesh, "rho", ground), Field(mesh, "rho", surface_height)
+        self.depth.owned -= self.ground.owned
+        if fault := unphysical(self.comm, {"depth": self.depth}, ()):
+            raise InputError(f"{fault}. The model has no dry land, so keep surface_height above the ground.")
+        self._coriolis = make_coriolis(mesh, self._rotation)
+        self.velocity = background_wind(mesh, self._rotation.geostrophic, "the geostrophic wind", self._coriolis)
+        self.v = self._coriolis and self._coriolis.across
+        self._tracers = Tracers(self.depth)
+        self.tracers = FieldsByName(self._tracers.fields)
+        self._equations = ShallowEquations(
+            self.velocity, self.depth, self.ground, self._gravity, self._tracers, self._coriolis, self._settings
+        )
+        self.time, self.courant, self._iterations = 0.0, 0.0, 0
+        self._warnings = Warnings(self, as_in_paper=False)
+        for name, field in self.state.items():
+            field.name, field.description, field.is_held = name, _DESCRIPTIONS.get(name, ()), True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The model's parts hold on to its fields, so those only take new values."""
+        if not isinstance(held := vars(self).get(name), Field):
+            super().__setattr__(name, value)
+        elif held is not value:
+            held.assign(value)
+
+    # What users call
+
+    def add_tracer(self, name: str, function: Any) -> Field:
+        """A new concentration, from `function` at the cells' centres. It keeps its mass and its range."""
+        return self._tracers.add(name, function, "rho", [*self.variables, *self.diagnostics()])
+
+    def variable(self, name: str) -> Field:
+        """A new Field of a variable, such as "vorticity", as it is now. "u" and "v" are cell means."""
+        (field,) = Selection(self.variables, [name]).fields().values()
+        if field is self.velocity and name != "velocity":
+            return self._field(name, field.at_nodes_of("rho")["uvw".index(name) if name != "w" else -1][:, 0])
+        return self._field(name, field.owned_columns) if field.space.name == "rho" else field.copy()
+
+    def to_xarray(self, variables: Any = None) -> Any:
+        """On every rank, the Dataset of a snapshot now, with the usual or those `variables`. Times are in seconds."""
+        selection = Selection(self.variables, self.usual_output if variables is None else variables)
+        return as_dataset(self.comm, selection.snapshot(float(self.time)))
+
+    def step(self, dt: float) -> None:
+        """Advance the state by `dt` seconds, in equal parts if that is too long for the flow."""
+        dt, start = require_duration("dt", dt), self.time
+        self.courant, self._iterations = 0.0, 0
+        if self._equations.range.cfl:  # A Simulation is following the flow, and will itself try a shorter step.
+            self._take(dt)
+        else:
+            take_in_parts(dt, self._take, lambda text: self._warnings.give("long step", text), self._where)
+        self.time = start + dt
+
+    def _where(self) -> str:
+        return fastest_wind(self.velocity)
+
+    def _take(self, dt: float) -> None:
+        try:
+            semi_implicit.step(self._equations, dt, self._settings)
+        except RunError as error:
+            self._require_physical()
+            raise RunError(f"{error}; {self._where()}") from None
+        self._require_physical()
+        self.courant = max(self.courant, dt * self._equations.rates.total)
+        self._iterations += self._equations.solver.iterations
+        self.time += dt
+
+    def _require_physical(self) -> None:
+        if fault := unphysical(self.comm, self.state, ()):
+            raise RunError(fault) from None
+
+    def diagnostics(self) -> dict[str, float]:
+        """The volume as "mass", the energy for a density of 1, extrema, and the latest step's numbers."""
+        mesh, owned = self.mesh, slice(self.mesh.columns)
+        *winds, _ = (each[owned] for each in centre_velocity(self.velocity))
+        winds += [self.v.owned_columns] if self.v else []
+        h, b = self.depth.owned_columns, self.ground.owned_columns
+        volumes = h * volume_weights(mesh, "ground")
+        specific = sum(wind**2 for wind in winds) / 2 + self._gravity * (h / 2 + b)
+        mass, energy = self.comm.allreduce(np.array([volumes.sum(), (volumes * specific).sum()])).tolist()
+        extrema = ranges(self.comm, {"surface_height": h + b, **dict(zip("uv", winds, strict=False))})
+        latest = {"courant": self.courant, "solver_iterations": self._iterations}
+        return {"mass": mass, "energy": energy} | extrema | self._tracers.diagnostics() | latest
+
+    def _field(self, name: str, values: np.ndarray) -> Field:
+        field = Field(self.mesh, "rho")
+        field.owned_columns[:], field.name, field.description = values, name, _DESCRIPTIONS.get(name, ())
+        return field
+
+    def _vorticity(self) -> np.ndarray:
+        if self.mesh.on_sphere:
+            return curl_along_layers(self.velocity)
+        gradient = velocity_gradient(self.velocity)
+        return gradient[1][0] - gradient[0][1]
+
+    # What a Simulation calls: see simulation/model.py
+
+    @property
+    def state(self) -> dict[str, Field]:
+        return {"velocity": self.velocity, "depth": self.depth, **({"v": self.v} if self.v else {}), **self.tracers}
+
+    @property
+    def variables(self) -> Variables:
+        variables: Variables = {name: (lambda field=field: field) for name, field in self.state.items()}  # type: ignore[misc]
+        variables["surface_height"] = lambda: self._field(
+            "surface_height", self.depth.owned_columns + self.ground.owned_columns
+        )
+        if self.mesh.dimension == 2:
+            variables["vorticity"] = lambda: self._field("vorticity", self._vorticity())
+        return variables
+
+    @property
+    def usual_output(self) -> list[str]:
+        return [*"uv"[: self.mesh.dimension], *(name for name in self.variables if name != "velocity")]
+
+    @property
+    def memory(self) -> dict[str, LocalArray]:
+        return {}
+
+    @property
+    def totals(self) -> dict[str, float]:
+        return {}
+
+    def restore_totals(self, totals: dict[str, float]) -> None:
+        """It has none."""
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._warnings.given.values())
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        tracers = {"tracers": dict.fromkeys(self.tracers, "rho")} if self.tracers else {}
+        return {"model": "shallow water", **self.mesh.parameters, **self._options, **tracers}
+
+    def givens(self) -> dict[str, LocalArray]:
+        return {"ground.height": self.ground, **(self._coriolis.givens if self._coriolis else {})}
+
+    def prepare(self, dt: float) -> None:
+        self._equations.prepare(require_duration("dt", dt))
+
+    def longest_step(self, cfl: float) -> float:
+        return self._equations.longest_step(cfl)
+
+    def within(self, cfl: float) -> contextlib.AbstractContextManager[None]:
+        return self._equations.range.within(cfl)
+
+    def require_end(self, stop_time: float) -> None:
+        """Any end will do."""
+
+    def expect_changes(self) -> None:
+        """They need no memory."""
+
+    @contextlib.contextmanager
+    def being_changed(self) -> Iterator[None]:
+        yield
+        self._require_physical()
+
+    def __repr__(self) -> str:
+        options = "; ".join(f"{name} {value}" for name, value in self._options.items())
+        return f"shallow-water model on a {self.mesh}\n{options}"
