@@ -4,10 +4,14 @@ Unknowns and rows are scaled to m/s: the normal velocity on each face, and the s
 the relative change of ρθ in each cell. A norm then weighs both equations fairly.
 """
 
+import math
+
 import numpy as np
 
 from ..kernels.arrays import multiply_rows
+from ..mesh.mesh import Mesh
 from ..spaces.faces import Scale, face_areas, owned_faces, rescale
+from ..spaces.levels import shifted
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass import Mass, lumped_mass
 from ..spaces.slopes import cell_squeeze
@@ -15,6 +19,18 @@ from .coriolis import Coriolis
 from .linearisation import SOUND_SPEED, Linearisation
 from .momentum import Forces
 from .states import Scalars
+
+
+def _weights_of_w(mesh: Mesh) -> np.ndarray | float:
+    """On the sphere, its rows count for less by the cells' aspect ratio.
+
+    Thin layers turn a slight error of the pressure into a huge force on w, which moves no air. In the norm, that would
+    loosen the next step's tolerance, and so feed the error.
+    """
+    if not mesh.on_sphere:
+        return 1.0
+    width = mesh.radius * math.sqrt(4 * math.pi / mesh.cells.total)
+    return np.minimum(2 * shifted(mesh.depths) / width, 1)
 
 
 class Blocks:
@@ -35,7 +51,7 @@ class Blocks:
             facets=1 / (side_mass[mesh.facets.owned] * self.column_scale.facets),
             layers=np.ones(mesh.layers),
             cells=cell_squeeze(mesh)[: mesh.columns] ** -2,
-            levels=1 / level_mass,
+            levels=_weights_of_w(mesh) / level_mass,
         )
 
     def prepare(self, linear: Linearisation) -> None:
@@ -68,7 +84,7 @@ class Blocks:
     def _inertia(self, fluxes: LocalArray, theta_change: np.ndarray | None, out: np.ndarray) -> None:
         momentum = self._mass.times(fluxes, self._linear.drag)
         if self._coriolis:
-            momentum -= self._coriolis.linear(fluxes, self._linear.tau)
+            self._coriolis.subtract_change(fluxes, self._linear.tau, momentum)
         rescale(self.row_scale, owned_faces(self._mesh, momentum), owned_faces(self._mesh, out))
         if theta_change is not None:
             self._forces.add_pressure_force(self._linear.buoyancy(theta_change), -self._linear.tau, self.row_scale, out)

@@ -1,8 +1,8 @@
 """The Helmholtz problem of each column alone, as if no air could leave it sideways.
 
 On the sphere the stratification differs so much between columns that the modes of a mean one would fit few of them.
-With V a column's own operator, V̄ the mean column's and H the horizontal one, the preconditioner is (V̄ + H)⁻¹ V̄ V⁻¹.
-That is exact for the shallow modes, which H hardly touches, and for the deepest, on which V and V̄ agree.
+With V a column's own operator, V̄ the mean column's, H the horizontal one and d its diagonal, the preconditioner is
+(V + d)⁻¹ (V̄ + d) (V̄ + H)⁻¹: the modes' solution, and then a sweep of line relaxation for what the mean column misses.
 """
 
 import numpy as np
@@ -60,22 +60,23 @@ def _find_bands(
 
 
 @kernel
-def _push(force: np.ndarray, pressure: np.ndarray, out: np.ndarray) -> None:
+def _push(force: np.ndarray, scale: np.ndarray, pressure: np.ndarray, out: np.ndarray) -> None:
     for cell in range(len(out)):
+        for k in layers(pressure.shape[-1]):
+            pressure[cell, k] *= scale[cell, k]
         for k in layers(out.shape[-1]):
             out[cell, k] = force[0, cell, k] * pressure[cell, k - 1] + force[1, cell, k] * pressure[cell, k]
 
 
 @kernel
-def _relieve(expansion: np.ndarray, pressure: np.ndarray, w: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
-    for cell in range(len(out)):
-        for k in layers(out.shape[-1]):
-            relief = expansion[0, cell, k] * w[cell, k] + expansion[1, cell, k] * w[cell, k + 1]
-            out[cell, k] = scale[cell, k] * (pressure[cell, k] - relief)
+def _relieve(expansion: np.ndarray, w: np.ndarray, pressure: np.ndarray) -> None:
+    for cell in range(len(pressure)):
+        for k in layers(pressure.shape[-1]):
+            pressure[cell, k] -= expansion[0, cell, k] * w[cell, k] + expansion[1, cell, k] * w[cell, k + 1]
 
 
 class Columns:
-    """V⁻¹, by way of the tridiagonal equation for w that is left when the pressure is eliminated."""
+    """(V + d)⁻¹ (1 + d), by way of the tridiagonal equation for w that is left when the pressure is eliminated."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh, self._inside = mesh, np.pad(np.ones(mesh.layers - 1), 1)
@@ -84,16 +85,17 @@ class Columns:
         self._expansion = np.zeros((2, mesh.columns, mesh.layers))
         self._force, self._bands, self._w = (np.zeros((*n, mesh.columns, mesh.layers + 1)) for n in ([2], [3], []))
 
-    def prepare(self, linear: Linearisation, resistance: np.ndarray) -> None:
-        """For `linear`, and its `resistance`."""
+    def prepare(self, linear: Linearisation, resistance: np.ndarray, kept: np.ndarray) -> None:
+        """For `linear` and its `resistance`. `kept` is 1/(1 + d) in each layer."""
         mesh, air = self._mesh, linear.reference
         state = air.rho, air.per_theta, air.stiffness, air.loaded_theta, linear.theta_gradient
         _find_terms(mesh.geometry, linear.tau, cell_squeeze(mesh), self._inside, *state, self._expansion, self._force)
+        self._expansion *= kept
         _find_bands(self._mass, resistance, self._expansion, self._force, self._bands)
         self._solver = Tridiagonals(self._bands)
 
-    def solve(self, residual: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
-        """out = scale × V⁻¹ residual. All are (owned columns, layers)."""
-        _push(self._force, residual, self._w)
+    def solve(self, pressure: np.ndarray, scale: np.ndarray) -> None:
+        """Apply it to scale × pressure, in place. Both are (owned columns, layers)."""
+        _push(self._force, scale, pressure, self._w)
         self._solver.solve(self._w, self._w)
-        _relieve(self._expansion, residual, self._w, scale, out)
+        _relieve(self._expansion, self._w, pressure)

@@ -16,7 +16,7 @@ from ..kernels.sparse import Operator, SparseRows, row_sum
 from ..mesh.geometry import area_elements, gauss_rule, shape_functions
 from ..mesh.mesh import Mesh
 from ..runtime.functions import evaluate
-from ..spaces.faces import Faces, owned_faces, wall_indices
+from ..spaces.faces import Faces, by_facet, owned_faces, wall_indices
 from ..spaces.field import Field
 from ..spaces.frames import upward
 from ..spaces.local import LocalArray, refresh
@@ -29,17 +29,20 @@ from .rotation import Rotation
 
 
 @kernel
-def _turn(matrix: SparseRows, factors: np.ndarray, sides: np.ndarray, out: np.ndarray) -> None:
+def _add_turning(matrix: SparseRows, factors: np.ndarray, sides: np.ndarray, out: np.ndarray) -> None:
     for facet in range(len(out)):
         for k in layers(len(factors)):
-            out[facet, k] = factors[k] * row_sum(matrix, facet, sides, k)
+            out[facet, k] += factors[k] * row_sum(matrix, facet, sides, k)
 
 
 @kernel
 def _add_tilting(lifting: SparseRows, transposed: SparseRows, factors: np.ndarray, v: Faces, out: Faces) -> None:
     for facet in range(len(out.sides)):
         for k in layers(len(factors)):
-            w = row_sum(transposed, facet, v.levels, k) + row_sum(transposed, facet, v.levels, k + 1)
+            w = 0.0
+            for entry in range(transposed.starts[facet], transposed.starts[facet + 1]):
+                cell = transposed.columns[entry]
+                w += transposed.weights[entry] * (v.levels[cell, k] + v.levels[cell, k + 1])
             out.sides[facet, k] -= factors[k] * w
     for cell in range(len(out.levels)):
         for k in layers(out.levels.shape[-1]):
@@ -100,7 +103,8 @@ class Coriolis:
 
     def _make_matrices(self, rotation: Rotation) -> None:
         mesh = self._mesh
-        self._turning = Operator(_turning_matrix(mesh, rotation)[mesh.facets.owned]).rows
+        inside = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, 1.0))
+        self._turning = Operator((inside @ _turning_matrix(mesh, rotation))[mesh.facets.owned]).rows
         self._tilting = None
         if mesh.on_sphere and mesh.extruded:
             lift = np.einsum("nsi,ni->ns", np.cross(_mean_basis(mesh), 2 * rotation.spin), upward(mesh))
@@ -110,19 +114,15 @@ class Coriolis:
     def _balance(self, profile: Any) -> None:
         """Find the steady pressure force that holds the wind of that `profile`."""
         refresh(wind := Field(self._mesh, "velocity", lambda x, y, z: (*profile(z), 0), at_nodes=True))
-        self._geostrophic_force = -self.linear(wind, 1.0)
+        self._geostrophic_force = -self.at_end(wind, 1.0)
 
-    def linear(self, wind: LocalArray, duration: float) -> np.ndarray:
-        """What a change of the wind adds to `at_end`."""
-        mesh, result = self._mesh, self._result
-        out = owned_faces(mesh, result.owned)
-        _turn(self._turning, duration * mesh.geometry.per_depth, wind.faces.sides, out.sides)
-        if self._tilting:
-            factors = duration / 2 / mesh.widening(mesh.heights)
-            _add_tilting(*self._tilting, factors, Faces(wind.faces.sides, upward_part(wind)), out)
-            make_flux_moments(result)
-        result.data[wall_indices(mesh)] = 0
-        return result.owned
+    def subtract_change(self, change: LocalArray, duration: float, momentum: np.ndarray) -> None:
+        """Take from the owned `momentum` what a `change` of the wind adds to `at_end`, for the solver.
+
+        The terms with w are left to the iteration: they are small beside the pressure force up a column.
+        """
+        factors = -duration * self._mesh.geometry.per_depth
+        _add_turning(self._turning, factors, change.faces.sides, owned_faces(self._mesh, momentum).sides)
 
     def at_start(self, wind: LocalArray, duration: float) -> np.ndarray:
         """The force in χⁿ."""
@@ -133,7 +133,14 @@ class Coriolis:
 
     def at_end(self, wind: LocalArray, duration: float) -> np.ndarray:
         """The force in an estimate of χⁿ⁺¹."""
-        force = self.linear(wind, duration)
+        mesh, result, force = self._mesh, self._result, self._result.owned
+        force.fill(0.0)
+        if self._tilting:
+            factors = duration / 2 / mesh.widening(mesh.heights)
+            _add_tilting(*self._tilting, factors, Faces(wind.faces.sides, upward_part(wind)), owned_faces(mesh, force))
+            make_flux_moments(result)
+            result.data[wall_indices(mesh)] = 0
+        self.subtract_change(wind, -duration, force)
         if self._geostrophic_force is not None:
             force += duration * self._geostrophic_force
         return force
@@ -177,8 +184,8 @@ class SliceCoriolis(Coriolis):
     def _turned(self, v: Field, wind: LocalArray, duration: float) -> np.ndarray:
         return v.columns + duration * (self._turning_of(wind) + self._f_u_g)
 
-    def linear(self, wind: LocalArray, duration: float) -> np.ndarray:
-        return self._force_of(duration * self._turning_of(wind), duration)
+    def subtract_change(self, change: LocalArray, duration: float, momentum: np.ndarray) -> None:
+        momentum -= self._force_of(duration * self._turning_of(change), duration)
 
     def at_start(self, wind: LocalArray, duration: float) -> np.ndarray:
         refresh(self.across)

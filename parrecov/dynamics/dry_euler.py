@@ -153,7 +153,7 @@ class DryEuler:
             *_, centrifugal = curvature(mesh).tendencies(self._state.velocity, self._fluxes)
             moments += shifted(centrifugal[:, 0] * mesh.w_thickness) * cell_squeeze(mesh)[: mesh.columns, None]
             if self._coriolis:
-                moments += owned_faces(mesh, self._coriolis.linear(self._fluxes, 1.0)).levels
+                moments += owned_faces(mesh, self._coriolis.at_end(self._fluxes, 1.0)).levels
         return moments[:, 1:-1]
 
     def expect_processes(self) -> None:

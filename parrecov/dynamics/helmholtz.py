@@ -83,19 +83,21 @@ class VerticalModes:
             Panels(modes.T),
         )
 
-        self._to_amplitudes = Panels(inverse.T)
+        leak = 2 * self._problems.steepness**2  # the diagonal of the horizontal Laplacian
+        self._kept = 1 / (1 + tau**2 * c_squared * leak)
+        self._to_residual = Panels(((self._kept * tau**2 * c_squared)[:, None] * modes).T)
         self._per_tolerance = 1 / float(np.linalg.norm(tau**2 * c_squared[:, None] * modes, 2))  # of a mode's residual
         from_sound = np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)
         self._problems.prepare(shifts := Shifts(eigenvalues, varying=eigenvalues - from_sound))
-        self._shifts = shifts.fixed + np.outer(
-            cell_squeeze(mesh)[mesh.distinct][: mesh.columns] ** -2 - 1, shifts.varying
+        self._shifts = (
+            leak + shifts.fixed + np.outer(cell_squeeze(mesh)[mesh.distinct][: mesh.columns] ** -2 - 1, shifts.varying)
         )
         self.acoustic_courant = self._problems.steepness * tau * math.sqrt(c_squared.max())
 
     def follow(self, linear: Linearisation, resistance: np.ndarray) -> None:
         """From now on, let each column's own operator be that of `linear`, which has that `resistance`."""
         self._columns = self._columns or Columns(self._mesh)
-        self._columns.prepare(linear, resistance)
+        self._columns.prepare(linear, resistance, self._kept)
         self._before = linear.reference.stiffness[: self._mesh.columns] * self._root / self._stiffness
         self._after = 1 / self._before
 
@@ -103,14 +105,14 @@ class VerticalModes:
         """Both are flat arrays of owned values."""
         sources, amplitudes, is_uniform = self._sources, self._amplitudes, self._mesh.is_uniform and not self._columns
         residual, change = residual.reshape(sources.shape), change.reshape(sources.shape)
-        if self._columns:
-            self._columns.solve(residual, self._before, change)
-            self._to_amplitudes.multiply(change, amplitudes)
-            np.multiply(amplitudes, self._shifts, out=sources, casting="same_kind")
-        else:
-            self._to_modes.multiply(residual if is_uniform else residual * self._before, sources)
+        self._to_modes.multiply(residual if is_uniform else residual * self._before, sources)
         tolerance = self.tolerance and self.tolerance._replace(absolute=self.tolerance.absolute * self._per_tolerance)
         self._problems.solve(sources, amplitudes, tolerance)
+        if self._columns:
+            amplitudes *= self._shifts
+            self._to_residual.multiply(amplitudes, change)
+            self._columns.solve(change, self._after)
+            return
         self._from_modes.multiply(amplitudes, change)
         if not is_uniform:
             change *= self._after
