@@ -8,8 +8,10 @@ from unittest import mock
 
 import h5py
 import numpy as np
+import xarray
 
 import parrecov as pr
+from parrecov.data.reading import open_netcdf
 from parrecov.runtime.startup import MPI
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -82,6 +84,15 @@ def datasets(path):
     with h5py.File(path, "r", locking=False) as file:
         file.visititems(lambda name, item: found.update({name: item[()]}) if hasattr(item, "shape") else None)
     return found
+
+
+def stream(folder, name):
+    """All records of a run's stream."""
+    parts = []
+    for path in sorted(folder.glob(f"streams/{name}/*.nc")):
+        with open_netcdf(path) as data:
+            parts.append(data.load())
+    return xarray.concat(parts, "time", data_vars="minimal").drop_attrs(deep=False)
 
 
 def assert_same_run(folder, reference):

@@ -20,7 +20,7 @@ from ..runtime.rounding import ROUNDING, unwrapped
 from ..runtime.startup import MPI, split_arguments
 
 _SECONDS = {"d": 86400, "h": 3600, "min": 60, "s": 1, "": 1}
-_STREAM_NUMBERS = "every", "x", "y", "z", "longitude", "latitude"
+_STREAM_NUMBERS = "x", "y", "z", "longitude", "latitude", "grid", "pressure"
 
 
 def positive(text: str) -> float:
@@ -87,6 +87,11 @@ def stream(words: list[str]) -> dict[str, Any]:
             arguments[key] = names(text)
         elif key == "precision":
             arguments[key] = text
+        elif key == "every":
+            try:
+                arguments[key] = duration(text)
+            except argparse.ArgumentTypeError as error:
+                raise InputError(f"every of --stream {error}.") from None
         elif key in _STREAM_NUMBERS:
             try:
                 numbers = np.squeeze([float(number) for number in names(text)])
@@ -94,9 +99,8 @@ def stream(words: list[str]) -> dict[str, Any]:
             except ValueError:
                 raise InputError(f"{key} of --stream must be numbers between commas, not '{text}'.") from None
         else:
-            raise InputError(
-                unknown_name("setting of --stream", key, ["variables", "average", "precision", *_STREAM_NUMBERS])
-            )
+            known = "variables", "average", "precision", "every", *_STREAM_NUMBERS
+            raise InputError(unknown_name("setting of --stream", key, known))
     return arguments
 
 
@@ -132,6 +136,7 @@ class Parser(argparse.ArgumentParser):
                 **chosen,
             )
             more = "more output, such as: --stream low every=10 variables=u,w z=500; or with average=horizontal,time"
+            more += "; or with pressure=85000,50000; or on a sphere with grid=2.5 or average=zonal"
             shown: dict[str, Any] = {"nargs": "+", "metavar": ("NAME", "KEY=VALUE")}
             add("--stream", dest="chosen_streams", action="append", help=more, **shown, **chosen)
             add = self.add_argument_group("batch jobs").add_argument

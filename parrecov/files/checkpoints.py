@@ -53,10 +53,13 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any], path: Path, wi
             )
 
 
-def _datasets(arrays: Mapping[str, LocalArray]) -> dict[str, Distributed]:
+def _datasets(arrays: Mapping[str, LocalArray | Distributed]) -> dict[str, Distributed]:
     """A dataset for each scalar and two for a velocity, as views of the arrays."""
     datasets = {}
     for name, array in arrays.items():
+        if isinstance(array, Distributed):
+            datasets[name] = array
+            continue
         parts = [".sides", ".levels"] if array.space.name == "velocity" else [""]
         for part, (points, shape), rows in zip(parts, array.space.blocks, array.views, strict=True):
             datasets[name + part] = Distributed(points, rows, (points.total, *shape))
@@ -127,7 +130,7 @@ class Checkpoints:
         self,
         folder: RunFolder,
         state: Mapping[str, LocalArray],
-        memory: Mapping[str, LocalArray],
+        memory: Mapping[str, LocalArray | Distributed],
         origin: Origin,
         parameters: dict[str, Any],
     ) -> None:

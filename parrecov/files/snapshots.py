@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..spaces.descriptions import TOPOLOGY
 from ..spaces.layout import Distributed, Variable
 from ..version import FORMAT_VERSION, __version__
 from .folder import RunFolder
@@ -55,7 +56,7 @@ def write_netcdf(
                     dataset.dims[axis].attach_scale(opened[scale])
             set_attributes(dataset, variables[name].attributes)
         attributes = {
-            "Conventions": "CF-1.8",
+            "Conventions": "CF-1.8 UGRID-1.0" if TOPOLOGY in variables else "CF-1.8",
             "title": parameters["case"],
             "source": f"parrecov {__version__}",
             "history": "written by parrecov",

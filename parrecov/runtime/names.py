@@ -11,7 +11,8 @@ from .errors import InputError
 _IN_FILES = """t time step x y z x_face y_face z_face cell corner longitude latitude x_bounds y_bounds longitude_bounds
 latitude_bounds terrain u v w format_version status case ranks steps cells parameters output versions timers error
 stopped_by courant largest_courant iterations_per_step seconds_per_step mass_drift energy_drift water_drift
-z_terrain_share z_face_terrain_share"""
+z_terrain_share z_face_terrain_share mesh_topology mesh_face_nodes mesh_node mesh_node_x mesh_node_y mesh_node_longitude
+mesh_node_latitude"""
 
 
 def require_new_name(name: Any, taken: Iterable[str]) -> None:

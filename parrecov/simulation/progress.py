@@ -4,12 +4,24 @@ import shutil
 import time
 
 from ..runtime.console import CLEAR_LINE, on_terminal, say
+from ..runtime.timers import timers
 
 
 def duration(seconds: float) -> str:
     """Seconds as H:MM:SS."""
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"
+
+
+class Pace:
+    """How fast a job advances from the model time `start`, with its output but without compiling."""
+
+    def __init__(self, start: float) -> None:
+        self._start, self._began = start, timers.now()
+
+    def years_per_day(self, time: float) -> float:
+        """The simulated years, of 365 days, in a day of the wall clock, now that the model is at `time`."""
+        return (time - self._start) / (timers.now() - self._began) / 365
 
 
 class Progress:

@@ -19,12 +19,13 @@ from ..runtime.errors import InputError, RunError, on_first_rank, real_number, r
 from ..runtime.ranges import greatest
 from ..runtime.rounding import apart
 from ..runtime.timers import timers
+from ..runtime.units import moment
 from ..solvers.krylov import refuse_unused_options
 from .callbacks import Callback
 from .clock import Clock, exact
 from .history import PICTURE, History, Snapshots
 from .model import Model
-from .progress import Progress
+from .progress import Pace, Progress
 from .report import SUMMARY, Report
 from .stepper import Stepper
 from .stopping import EXIT_STOPPED, StopRequests
@@ -100,18 +101,23 @@ class Simulation:
         every: float | None = None,
         average: Any = None,
         precision: str | None = None,
+        grid: float | None = None,
+        pressure: Any = None,
         **at: Any,
     ) -> None:
         """Write the snapshots' or those `variables` to streams/`name`, `every` so many seconds or after each step.
 
-        Coordinates such as z=500 make it a section, or if none is left free, points. `average` is "horizontal" for
-        profiles, "time" for the mean over each interval, or a list of both. Collective.
+        Coordinates such as z=500 make it a section, or if none is left free, points. `pressure` lists levels in Pa,
+        on which "height" is a variable too. On a sphere, `grid` is the spacing in degrees of latitudes and longitudes.
+        `average` is "horizontal" for profiles, "zonal", "time" for the mean over each interval, or a list. Collective.
         """
         self._require_not_running("a stream")
         if any(stream.name == name for stream in self._streams):
             raise InputError(f"there is already a stream '{name}'. Choose another name.")
         variables = self._usual_variables() or list(self.model.variables) if variables is None else variables
-        self._streams.append(Stream(self.model, name, variables, every, average, precision or self._precision, at))
+        precision = precision or self._precision
+        options = {"every": every, "average": average, "precision": precision, "grid": grid, "pressure": pressure}
+        self._streams.append(Stream(self.model, name, variables, at=at, **options))
 
     def add_callback(
         self, function: Callable[..., Any], *, every: float | None = None, steps: int | None = None, at: Any = None
@@ -145,9 +151,8 @@ class Simulation:
                 notes = self._find_start()
             self._status, self._is_ended = "running", False
             self._progress = Progress(self._share_done(), speaks=self._comm.rank == 0)
-            self._progress.say(
-                "\n".join([opening_text(self.model, self._clock, self._parameters, report.folder.path), *notes])
-            )
+            opening = opening_text(self.model, self._clock, self._parameters, report.folder.path, self._is_global)
+            self._progress.say("\n".join([opening, *notes]))
             history = History(
                 report.folder, self._clock, list(self._tally.initial), snapshots, self._streams, self._parameters
             )
@@ -175,7 +180,8 @@ class Simulation:
             report.save(status)
         summary = self._comm.bcast(report.content(status))
         warnings = [f"warning: {text}" for text in self._warnings()]
-        self._progress.say("\n".join([closing_text(summary), *warnings, f"results are in {report.folder.path}"]))
+        closing = closing_text(summary, self._is_global)
+        self._progress.say("\n".join([closing, *warnings, f"results are in {report.folder.path}"]))
         if reason:
             self._progress.say(f"stopped by {reason}. To continue, run the same command with --resume.")
             raise SystemExit(EXIT_STOPPED)
@@ -234,6 +240,7 @@ class Simulation:
         selection = Selection(model.variables, self._usual_variables()) if has_snapshots else None
         parameters["stop_time"], clock.stop_time = self.stop_time, exact(self.stop_time)
         self._start_time = model.time = time
+        self._is_global = all(field.mesh.on_sphere for field in model.state.values())  # Its times are shown in days.
         if self._status == "new":
             clock.restart(0, exact(time))
         self._stepper = Stepper(model, clock, parameters["dt"], parameters.get("cfl"), self._landings)
@@ -268,7 +275,7 @@ class Simulation:
         notes += [
             f"note: {name} was {before.get(name, 'unset')}, and is now {now.get(name, 'unset')}." for name in changed
         ]
-        return [*notes, f"resuming from step {clock.step}, t = {record['time']:g} s"]
+        return [*notes, f"resuming from step {clock.step}, {moment(record['time'], self._is_global, 6)}"]
 
     def _require_resumable(self, record: dict[str, Any]) -> None:
         path = self._report.folder.path
@@ -301,6 +308,7 @@ class Simulation:
         """Returns why the run stopped early, or ""."""
         clock = self._clock
         self._stop.start_timing()
+        self._pace = Pace(float(clock.time))
         if clock.step == 0:
             history.add_row(self._tally.initial)
             history.snapshot()
@@ -321,6 +329,8 @@ class Simulation:
                 history.write_streams()
                 history.flush(to_disk=True)  # A checkpoint vouches for all that came before it.
                 self._write_checkpoint()
+        if self._is_global:
+            self._report.summary["simulated_years_per_day"] = self._pace.years_per_day(float(clock.time))
         return reason
 
     def _step(self) -> None:
@@ -330,7 +340,10 @@ class Simulation:
             self._call(due)
         with timers("diagnostics"):
             self._tally.add(model.diagnostics(), model.courant, self._stepper.seconds_per_step)
-        self._progress.advance(self._share_done(), f"t = {float(clock.time):g} s  Courant {model.courant:.2f}")
+        status = f"{moment(float(clock.time), self._is_global, 6)}  Courant {model.courant:.2f}"
+        if self._is_global:
+            status += f"  {self._pace.years_per_day(float(clock.time)):.4g} years/day"
+        self._progress.advance(self._share_done(), status)
 
     def _call(self, callbacks: list[Callback]) -> None:
         time, parts = self.model.time, self.model.parameters

@@ -15,6 +15,7 @@ import scipy
 from ..runtime.rounding import apart
 from ..runtime.startup import MPI, PETSc
 from ..runtime.timers import timers
+from ..runtime.units import moment
 from ..version import __version__
 from .clock import Clock
 from .model import Model
@@ -29,6 +30,10 @@ _UNITS = {
     "u": "m/s",
     "v": "m/s",
     "w": "m/s",
+    "surface_pressure": "Pa",
+    "surface_height": "m",
+    "depth": "m",
+    "vorticity": "1/s",
 }
 
 
@@ -92,7 +97,7 @@ def mean_timers(comm: Any, before: dict[str, float]) -> dict[str, float]:
     return {name: sum(rank.get(name, 0) for rank in by_rank) / len(by_rank) for name in by_rank[0]}
 
 
-def opening_text(model: Model, clock: Clock, parameters: dict[str, Any], folder: Path) -> str:
+def opening_text(model: Model, clock: Clock, parameters: dict[str, Any], folder: Path, in_days: bool) -> str:
     """What a run is about to do, for people."""
     ranks, cfl = model.comm.size, parameters.get("cfl")
     if cfl:
@@ -102,7 +107,7 @@ def opening_text(model: Model, clock: Clock, parameters: dict[str, Any], folder:
     lines = [
         f"{parameters['case']}, on {ranks} {'rank' if ranks == 1 else 'ranks'}",
         *(f"  {line}" for line in repr(model).splitlines()),
-        f"  {steps}, to t = {float(clock.stop_time):.10g} s",
+        f"  {steps}, to {moment(float(clock.stop_time), in_days)}",
         f"  output in {folder}",
     ]
     if cfl:
@@ -118,9 +123,9 @@ def opening_text(model: Model, clock: Clock, parameters: dict[str, Any], folder:
     return "\n".join(lines)
 
 
-def closing_text(summary: dict[str, Any]) -> str:
+def closing_text(summary: dict[str, Any], in_days: bool) -> str:
     """The summary of a run, for people."""
-    lines = [f"{summary['status']} at t = {summary['time']:.10g} s, after {summary['steps']} steps"]
+    lines = [f"{summary['status']} at {moment(summary['time'], in_days)}, after {summary['steps']} steps"]
     for name, value in summary.items():
         quantity = name.removesuffix("_min")
         if quantity != name and isinstance(value, float) and isinstance(summary.get(f"{quantity}_max"), float):
@@ -130,6 +135,8 @@ def closing_text(summary: dict[str, Any]) -> str:
     if per_step := summary["seconds_per_step"]:
         per_cell = per_step * summary["ranks"] / summary["cells"]
         lines.append(f"  a step takes  {1e3 * per_step:.3g} ms, which is {1e9 * per_cell:.0f} ns per cell on a rank")
+    if pace := summary.get("simulated_years_per_day"):
+        lines.append(f"  speed         {pace:.4g} simulated years per day")
     lines.append("timers (seconds, mean over ranks)")
     seconds = summary["timers"]
     total = sum(seconds.values())

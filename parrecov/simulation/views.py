@@ -8,10 +8,12 @@ import numpy as np
 from ..mesh.mesh import Mesh
 from ..runtime.errors import InputError
 from ..spaces import components, layout
-from ..spaces.descriptions import DESCRIPTIONS, attributes_of, described
-from ..spaces.field import Field
+from ..spaces.descriptions import DESCRIPTIONS, attributes_of, described, description_of, given_coordinate
+from ..spaces.field import Field, volume_weights
 from ..spaces.layout import Distributed, Variable
-from ..spaces.probes import Probes, at_heights, centred, checked_points, paired
+from ..spaces.probes import Probes, at_heights, checked_points, paired
+from .globe import LatitudeLongitude, ZonalMean
+from .levels import OwnLevels, PressureLevels, Sample, TrueHeights
 
 Variables = dict[str, Variable]
 
@@ -19,75 +21,68 @@ Variables = dict[str, Variable]
 class View(Protocol):
     frame: Variables  # the coordinates, and all else that does not change
 
-    def __call__(self, fields: Mapping[str, Field], wanted: Collection[str]) -> Variables: ...
+    def __call__(self, sample: Sample, wanted: Collection[str]) -> Variables: ...
 
 
-def _attributes(name: str, field: Field) -> dict[str, str]:
-    return described(field.description or DESCRIPTIONS.get(name, (name,)))
+def _fields(sample: Sample) -> dict[str, Field]:
+    return {name: field for name, field in sample.items() if isinstance(field, Field)}
 
 
-def _coordinate(name: str, dimension: str, values: np.ndarray) -> Variable:
-    """One that a user gave."""
-    if name in ("longitude", "latitude"):
-        values = np.degrees(values)
-    attributes = described((name, *DESCRIPTIONS[name][1:]))
-    return Variable(
-        (dimension,), values, attributes | ({"standard_name": "altitude", "positive": "up"} if name == "z" else {})
-    )
-
-
-def _vertical_axes(mesh: Mesh) -> Variables:
-    return {name: axis for name, axis in layout.axis_variables(mesh).items() if name.startswith("z")}
+def _horizontal_frame(mesh: Mesh) -> Variables:
+    axes = {name: axis for name, axis in layout.axis_variables(mesh).items() if not name.startswith("z")}
+    return layout.plan(mesh) | axes
 
 
 class _Whole:
     def __init__(self, mesh: Mesh) -> None:
         self.frame = layout.plan(mesh) | layout.axis_variables(mesh)
 
-    def __call__(self, fields: Mapping[str, Field], wanted: Collection[str]) -> Variables:
-        return components.variables(fields, wanted)
+    def __call__(self, sample: Sample, wanted: Collection[str]) -> Variables:
+        return components.variables(_fields(sample), wanted)
 
 
 class _Profile:
-    """The mean of each layer or level."""
+    """The mean of the air on each of the `levels`."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh, areas = mesh, mesh.geometry.area[: mesh.columns]
+    def __init__(self, mesh: Mesh, levels: OwnLevels) -> None:
+        self._mesh, self._levels, areas = mesh, levels, mesh.geometry.area[: mesh.columns]
+        if isinstance(levels, PressureLevels):  # Terrain squeezes the model's layers, but not these.
+            areas = volume_weights(mesh, "ground")[:, 0]
         self._shares = areas / mesh.comm.allreduce(areas.sum())
-        self.frame = _vertical_axes(mesh)
+        self.frame = dict(levels.frame)
         if mesh.has_terrain:
-            ground = np.array(mesh.comm.allreduce(self._shares @ mesh.centre_ground[: mesh.columns]))
+            ground = np.array(self._mean(mesh.centre_ground))
             self.frame["terrain"] = Variable(
                 (), ground, described(DESCRIPTIONS["terrain"]) | {"cell_methods": "area: mean"}
             )
 
-    def __call__(self, fields: Mapping[str, Field], wanted: Collection[str]) -> Variables:
-        mesh, found = self._mesh, {}
-        for name, field in fields.items():
-            for part, (vertical, _, columns) in centred(field).items():
-                if (label := part or name) in wanted:
-                    means = mesh.comm.allreduce(self._shares @ columns[: mesh.columns])
-                    attributes = _attributes(label, field) | {"cell_methods": "area: mean"}
-                    found[label] = (
-                        Variable((vertical,), means, attributes) if vertical else Variable((), means[0], attributes)
-                    )
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return self._mesh.comm.allreduce(self._shares @ values[: self._mesh.columns])
+
+    def __call__(self, sample: Sample, wanted: Collection[str]) -> Variables:
+        found = {}
+        for name, (dimensions, values, attributes, presence) in self._levels.columns(sample, wanted).items():
+            if name in wanted:
+                if presence is None:
+                    means = self._mean(values)
+                else:
+                    share = self._mean(presence)
+                    means = self._mean(np.where(presence > 0, presence * values, 0)) / np.where(share, share, np.nan)
+                attributes = attributes | {"cell_methods": "area: mean"}
+                found[name] = Variable(dimensions, means if dimensions else means[0], attributes)
         return found
 
 
-class _Levels:
-    """Horizontal sections at the true heights `z`. They are NaN within the ground."""
+class _AtHeights:
+    """Horizontal sections on the staggering of a snapshot. They are NaN within the ground."""
 
-    def __init__(self, mesh: Mesh, z: np.ndarray) -> None:
-        low, high = mesh.bounds["z"]
-        if z.min() < low or z.max() > high:
-            raise InputError(f"a section's z must be from {low:g} to {high:g} m, not {z.tolist()}.")
-        self._mesh, self._z = mesh, z
-        horizontal = {name: axis for name, axis in layout.axis_variables(mesh).items() if not name.startswith("z")}
-        self.frame = layout.plan(mesh) | horizontal | {"z": _coordinate("z", "z", z)}
+    def __init__(self, mesh: Mesh, levels: TrueHeights) -> None:
+        self._mesh, self._z = mesh, levels.z
+        self.frame = _horizontal_frame(mesh) | levels.frame
 
-    def __call__(self, fields: Mapping[str, Field], wanted: Collection[str]) -> Variables:
+    def __call__(self, sample: Sample, wanted: Collection[str]) -> Variables:
         found = {}
-        for name, field in fields.items():
+        for name, field in _fields(sample).items():
             rows = components.local_rows(field)
             for part, place in components.places(field).items():
                 if (label := part or name) in wanted and field.space.name == "ground":
@@ -101,13 +96,34 @@ class _Levels:
         return found
 
 
-class _Lines:
-    """Whole columns at `points`, or if those have a z the values there. They lie along the `dimension`."""
+class _AtPressures:
+    """Pressure levels over the centres of the columns."""
 
-    def __init__(self, mesh: Mesh, points: dict[str, np.ndarray], dimension: str) -> None:
-        self._mesh, self._dimension, self._z = mesh, dimension, points.get("z")
+    def __init__(self, mesh: Mesh, levels: PressureLevels) -> None:
+        self._mesh, self._levels = mesh, levels
+        self.frame = _horizontal_frame(mesh) | levels.frame
+
+    def __call__(self, sample: Sample, wanted: Collection[str]) -> Variables:
+        flat, found = layout.staggering(self._mesh, None), {}
+        for name, (vertical, values, attributes, _) in self._levels.columns(sample, wanted).items():
+            if name in wanted:
+                shape = (values.shape[1], *flat.shape) if vertical else flat.shape
+                attributes = attributes_of(self._mesh, name, flat.dimensions, ("",)) | attributes
+                distributed = Distributed(flat.points, values, shape, points_last=True)
+                found[name] = Variable((*vertical, *flat.dimensions), distributed, attributes)
+        return found
+
+
+class _Lines:
+    """Columns on the `levels` at `points`, or if those have a z the values there. They lie along the `dimension`."""
+
+    def __init__(self, mesh: Mesh, levels: OwnLevels, points: dict[str, np.ndarray], dimension: str) -> None:
+        self._mesh, self._levels, self._dimension, self._z = mesh, levels, dimension, points.get("z")
         self._probes = Probes(mesh, {name: values for name, values in points.items() if name != "z"})
-        self.frame = {name: _coordinate(name, dimension, values) for name, values in points.items()}
+        self.frame = {}
+        for name, values in points.items():
+            shown = np.degrees(values) if name in ("longitude", "latitude") else values
+            self.frame[name] = Variable((dimension,), shown, given_coordinate(name))
         self._placed_by = {"coordinates": " ".join(name for name in points if name != dimension)}
         if dimension == "point":
             self._probes.require_inside(self._z)
@@ -117,19 +133,27 @@ class _Lines:
         elif np.isnan(self._probes.ground).all() or (self._z is not None and not self._z[0] <= mesh.levels[-1]):
             self._probes.require_inside(self._z)
         if self._z is None:
-            self.frame |= _vertical_axes(mesh)
+            self.frame |= levels.frame
         if mesh.has_terrain:
             self.frame["terrain"] = Variable((dimension,), self._probes.ground, described(DESCRIPTIONS["terrain"]))
 
-    def __call__(self, fields: Mapping[str, Field], wanted: Collection[str]) -> Variables:
-        found = {}
-        for name, field in fields.items():
-            for part, (vertical, values) in self._probes.values(field, self._z).items():
-                if (label := part or name) in wanted:
-                    dimensions = (vertical, self._dimension) if vertical and self._z is None else (self._dimension,)
-                    values = values.T if len(dimensions) == 2 else values.ravel()
-                    found[label] = Variable(dimensions, values, _attributes(label, field) | self._placed_by)
-        return found
+    def _variable(self, vertical: tuple[str, ...], values: np.ndarray, attributes: dict[str, str]) -> Variable:
+        values = values.T if vertical else values.ravel()
+        return Variable((*vertical, self._dimension), values, attributes | self._placed_by)
+
+    def __call__(self, sample: Sample, wanted: Collection[str]) -> Variables:
+        probes, found = self._probes, {}
+        if isinstance(self._levels, PressureLevels):
+            columns = self._levels.columns(sample, wanted)
+            for name, own in probes.between_centres({name: each.values for name, each in columns.items()}).items():
+                found[name] = self._variable(columns[name].dimensions, probes.shared(own), columns[name].attributes)
+        else:  # These follow the ground between the columns, and a box's u and v between its faces.
+            for name, field in _fields(sample).items():
+                for part, (vertical, values) in probes.values(field, self._z).items():
+                    attributes = described(description_of(self._mesh, part or name, field.description))
+                    dimensions = (vertical,) if vertical and self._z is None else ()
+                    found[part or name] = self._variable(dimensions, values, attributes)
+        return {name: variable for name, variable in found.items() if name in wanted}
 
 
 def _along(mesh: Mesh, name: str) -> np.ndarray:
@@ -146,16 +170,33 @@ def _along(mesh: Mesh, name: str) -> np.ndarray:
     return low + (high - low) * (np.arange(count) + 0.5) / count
 
 
-def make_view(mesh: Mesh, at: Mapping[str, Any], is_profile: bool) -> View:
+def _of_globe(mesh: Mesh, levels: OwnLevels, points: dict[str, np.ndarray], grid: Any, is_zonal: bool) -> View:
+    what = "a zonal mean" if is_zonal else "grid"
+    if not mesh.on_sphere:
+        fix = "For the mean of each layer, use average='horizontal'" if is_zonal else "Leave it out"
+        raise InputError(f"{what} needs a sphere or a shell, and this mesh is flat. {fix}.")
+    if fixed := [name for name in points if name != "z"]:
+        raise InputError(f"{what} covers the whole sphere, so leave out {' and '.join(fixed)}.")
+    levels = TrueHeights(mesh, points["z"]) if points else levels
+    return ZonalMean(mesh, levels, grid) if is_zonal else LatitudeLongitude(mesh, levels, grid)
+
+
+def make_view(mesh: Mesh, levels: OwnLevels, at: Mapping[str, Any], averages: Collection[str], grid: Any) -> View:
     """For a user's coordinates `at`, which leave the others free."""
     points = checked_points(mesh, at)
-    if is_profile and points:
-        raise InputError(f"a horizontal mean is over whole layers, so leave out {' and '.join(points)}.")
+    if isinstance(levels, PressureLevels) and "z" in points:
+        raise InputError("a stream lies either at heights or on pressure levels, so leave out z or pressure.")
+    if "horizontal" in averages:
+        if others := [*points, *["grid"] * (grid is not None), *["the zonal mean"] * ("zonal" in averages)]:
+            raise InputError(f"a horizontal mean is over whole layers, so leave out {' and '.join(others)}.")
+        return _Profile(mesh, levels)
+    if grid is not None or "zonal" in averages:
+        return _of_globe(mesh, levels, points, grid, "zonal" in averages)
     if not points:
-        return _Profile(mesh) if is_profile else _Whole(mesh)
+        return _AtPressures(mesh, levels) if isinstance(levels, PressureLevels) else _Whole(mesh)
     free = [name for name in mesh.coordinate_names[: mesh.dimension] if name not in points]
     if len(free) == mesh.dimension:
-        return _Levels(mesh, np.unique(points["z"]))
+        return _AtHeights(mesh, TrueHeights(mesh, points["z"]))
     if free:
         if any(values.size > 1 for values in points.values()):
             raise InputError(f"a vertical section lies at one value of {' and '.join(points)}. Add a stream for each.")
@@ -164,4 +205,5 @@ def make_view(mesh: Mesh, at: Mapping[str, Any], is_profile: bool) -> View:
             for name in mesh.coordinate_names
             if name in (*points, *free)
         }
-    return _Lines(mesh, {name: values.ravel() for name, values in paired(points).items()}, free[0] if free else "point")
+    flat = {name: values.ravel() for name, values in paired(points).items()}
+    return _Lines(mesh, levels, flat, free[0] if free else "point")

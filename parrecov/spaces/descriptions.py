@@ -40,6 +40,9 @@ IN_MOIST_AIR = {
     "theta_prime": ("virtual dry potential temperature less the background's", "K"),
 }
 
+_ON_SPHERE = {"u": ("eastward wind", "m s-1", "eastward_wind"), "v": ("northward wind", "m s-1", "northward_wind")}
+
+TOPOLOGY = "mesh_topology"  # the variable that describes a mesh in the UGRID conventions
 
 # The further attributes of each variable that is a dimension in time or space
 _AXES = {
@@ -57,9 +60,27 @@ def described(description: Description) -> dict[str, str]:
     return dict(zip(["long_name", "units", "standard_name"], description, strict=False))
 
 
+def description_of(mesh: Mesh, name: str, own: Description = ()) -> Description:
+    """That of the variable `name`, unless it has its `own`."""
+    return own or (_ON_SPHERE if mesh.on_sphere else {}).get(name) or DESCRIPTIONS.get(name, (name,))
+
+
+def given_coordinate(name: str) -> dict[str, str]:
+    """The attributes of a coordinate whose values a user chose."""
+    if name == "pressure":
+        return described((name, "Pa", "air_pressure")) | {"axis": "Z", "positive": "down"}
+    attributes = described((name, *DESCRIPTIONS[name][1:]))
+    return attributes | {"standard_name": "altitude", "positive": "up"} if name == "z" else attributes
+
+
+def has_topology(mesh: Mesh) -> bool:
+    """Whether files describe the mesh in the UGRID conventions. Those have no place for a periodic seam."""
+    return mesh.on_sphere or (mesh.parameters["mesh"] == "Gmsh" and not mesh.parameters.get("periodic"))
+
+
 def attributes_of(mesh: Mesh, name: str, dimensions: tuple[str, ...], own: Description = ()) -> dict[str, str]:
     """Those of the variable `name`, which may have a description of its `own`."""
-    attributes = described(own or DESCRIPTIONS.get(name, (name,)))
+    attributes = described(description_of(mesh, name, own))
     if dimensions == (name,) and name in _AXES:
         attributes |= _AXES[name]
         if mesh.has_terrain and attributes["axis"] == "Z":  # CF's `height` is that above the ground.
@@ -70,4 +91,6 @@ def attributes_of(mesh: Mesh, name: str, dimensions: tuple[str, ...], own: Descr
         attributes["bounds"] = f"{name}_bounds"
     elif name != "cell" and "cell" in dimensions:
         attributes["coordinates"] = " ".join(mesh.coordinate_names[:2])
+        if has_topology(mesh):
+            attributes |= {"mesh": TOPOLOGY, "location": "face"}
     return attributes

@@ -15,11 +15,11 @@ _AT_ONCE = 2**24  # values in a message
 
 
 def _whole(comm: Any, array: Distributed) -> np.ndarray:
-    whole = np.zeros(math.prod(array.shape))
+    whole = np.zeros(math.prod(array.shape), array.rows.dtype)
     places, values = array.owned_values()
     whole[places] = values
     for first in range(0, len(whole), _AT_ONCE):  # As integers, a value plus the others' zeros keeps every bit.
-        comm.Allreduce(MPI.IN_PLACE, whole[first : first + _AT_ONCE].view(np.int64), MPI.SUM)
+        comm.Allreduce(MPI.IN_PLACE, whole[first : first + _AT_ONCE].view(f"i{whole.itemsize}"), MPI.SUM)
     return whole.reshape(array.shape)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..mesh.geometry import unit_corners
 from ..mesh.mesh import Mesh
 from ..mesh.plex import Points
-from .descriptions import Description, attributes_of
+from .descriptions import DESCRIPTIONS, TOPOLOGY, Description, attributes_of, described, has_topology
 from .faces import by_facet
 
 LOOP = [0, 1, 3, 2]  # a quadrilateral's corners, in order round it
@@ -42,7 +42,7 @@ class Variable(NamedTuple):
 
     dimensions: tuple[str, ...]
     values: Any
-    attributes: dict[str, str]
+    attributes: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -120,25 +120,59 @@ def axis_variables(mesh: Mesh) -> dict[str, Variable]:
     return found
 
 
-def _centres_and_outlines(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+def _loops(mesh: Mesh) -> np.ndarray:
+    """The corners of each owned column, anticlockwise as CF lists them; shape (columns, 4)."""
+    loops = np.tile(LOOP, (mesh.columns, 1))
+    if mesh.on_sphere:  # Half of the cube's panels have theirs the other way.
+        first, second, _, last = np.moveaxis(mesh.coordinates[: mesh.columns, LOOP], 1, 0)
+        loops[np.sum(np.cross(second - first, last - first) * first, axis=1) < 0] = LOOP[::-1]
+    return loops
+
+
+def _centres_and_outlines(mesh: Mesh) -> list[np.ndarray]:
     """Of the owned columns, in m or degrees: shapes (2 coordinates, columns, 1) and (2 coordinates, columns, 4)."""
-    xi = np.vstack([[0.5, 0.5], unit_corners(2)[LOOP]])
-    x, y, *_ = mesh.positions(xi, np.zeros(()))
+    x, y, *_ = mesh.positions(np.vstack([[0.5, 0.5], unit_corners(2)]), np.zeros(()))
     if mesh.on_sphere:
         centre = x[:, :1]
         longitude = centre + (x - centre + math.pi) % (2 * math.pi) - math.pi  # with no jump within a cell
         x, y = np.degrees([longitude, y])
-    centres, outlines = np.split(np.array([x, y]), [1], axis=2)
-    if mesh.on_sphere:
-        # CF lists corners anticlockwise, and half of the cube's panels have theirs the other way.
-        first, second, _, last = np.moveaxis(mesh.coordinates[: mesh.columns, LOOP], 1, 0)
-        clockwise = np.sum(np.cross(second - first, last - first) * first, axis=1) < 0
-        outlines[:, clockwise] = outlines[:, clockwise, ::-1]
-    return centres, outlines
+    centres, corners = np.split(np.array([x, y]), [1], axis=2)
+    return [centres, np.take_along_axis(corners, _loops(mesh)[None], axis=2)]
+
+
+def _topology(mesh: Mesh) -> dict[str, Variable]:
+    """The ground plan in the UGRID conventions, which call vertices nodes, and cells faces."""
+    vertices, names, of_cells = mesh.vertices, mesh.coordinate_names[:2], mesh.connectivity.vertices
+    numbers = vertices.numbers.astype(np.int32)
+
+    def of_nodes(rows: np.ndarray, attributes: dict[str, str]) -> Variable:
+        return Variable(("mesh_node",), Distributed(vertices, rows[:, None], (vertices.total,)), attributes)
+
+    found = {"mesh_node": of_nodes(numbers, described(("number of the vertex", "1")))}
+    for name, at_corners in zip(names, mesh.positions(unit_corners(2), np.zeros(()), slice(None)), strict=False):
+        rows = np.empty(len(vertices))
+        rows[of_cells] = np.degrees(at_corners) if mesh.on_sphere else at_corners
+        found[f"mesh_node_{name}"] = of_nodes(rows, described((f"{name} of vertices", *DESCRIPTIONS[name][1:])))
+    loops = numbers[np.take_along_axis(of_cells[: mesh.columns], _loops(mesh), axis=1)]
+    found["mesh_face_nodes"] = Variable(
+        ("cell", "corner"),
+        Distributed(mesh.cells, loops, (mesh.cells.total, 4)),
+        {"long_name": "vertices of each column", "cf_role": "face_node_connectivity", "start_index": np.int32(0)},
+    )
+    attributes = {
+        "long_name": "topology of the ground plan",
+        "cf_role": "mesh_topology",
+        "topology_dimension": np.int32(2),
+        "node_coordinates": " ".join(f"mesh_node_{name}" for name in names),
+        "face_node_connectivity": "mesh_face_nodes",
+        "face_dimension": "cell",
+        "face_coordinates": " ".join(names),
+    }
+    return found | {TOPOLOGY: Variable((), np.array(0, np.int32), attributes)}
 
 
 def plan(mesh: Mesh) -> dict[str, Variable]:
-    """The variables that place each column: its terrain, and without a grid its number, centre and outline."""
+    """The variables that place each column: its terrain, and without a grid its number, centre and corners."""
     flat, found = staggering(mesh, None), {}
     if mesh.has_terrain:
         found["terrain"] = flat.variable("terrain", mesh.raised(np.zeros(1)))
@@ -149,7 +183,7 @@ def plan(mesh: Mesh) -> dict[str, Variable]:
     for name, centre, outline in zip(mesh.coordinate_names, centres, outlines, strict=False):
         found[name] = flat.variable(name, centre)
         found[f"{name}_bounds"] = Variable(("cell", "corner"), Distributed(mesh.cells, outline, (*flat.shape, 4)), {})
-    return found
+    return found | _topology(mesh) if has_topology(mesh) else found
 
 
 def over_time(mesh: Mesh, times: list[float], records: list[dict[str, Variable]]) -> dict[str, Variable]:

@@ -15,6 +15,7 @@ from ..runtime.errors import InputError
 from ..runtime.rounding import ROUNDING
 from ..runtime.startup import MPI
 from .components import SCALAR
+from .frames import centre_axes
 from .injection import inject
 from .local import LocalArray, refresh
 from .neighbours import centre_velocity, to_neighbours
@@ -51,8 +52,9 @@ def centred(field: "Field") -> dict[str, Centred]:
         refresh(means)
         return {SCALAR: Centred("z" if mesh.extruded else None, mesh.heights, means.columns)}
     *horizontal, w = centre_velocity(field)
-    found = {name: Centred("z", mesh.heights, u) for name, u in zip("uv", horizontal, strict=False)}
-    return found | {"w": Centred("z_face", mesh.levels, w)}
+    vertical = "z" if mesh.extruded else None
+    found = {name: Centred(vertical, mesh.heights, u) for name, u in zip("uv", horizontal, strict=False)}
+    return found | {"w": Centred("z_face", mesh.levels, w)} if mesh.extruded else found
 
 
 def at_heights(mesh: Mesh, heights: np.ndarray, columns: np.ndarray, ground: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -90,6 +92,14 @@ def paired(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         raise InputError(f"the points' coordinates do not pair up: {shapes}. Give each point all of them.") from None
 
 
+def _along(directions: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The multiples (n, axes) of `directions` (n, axes, components) whose sums come nearest to `vectors`."""
+    products, diagonal = directions @ directions.swapaxes(1, 2), np.arange(directions.shape[1])
+    # Far outside a cell, directions may vanish or coincide. A pseudo-inverse would take ten times as long.
+    products[:, diagonal, diagonal] = (1 + 1e-15) * products[:, diagonal, diagonal] + 1e-200
+    return np.linalg.solve(products, directions @ vectors[..., None])[..., 0]
+
+
 def _in_cells(mesh: Mesh, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The reference coordinates ξ of `places` in those `cells`, by Newton's method."""
     corners, xi = mesh.coordinates[cells] - places[:, None], np.full((len(cells), mesh.dimension), 0.5)
@@ -98,7 +108,7 @@ def _in_cells(mesh: Mesh, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
         corners -= up * (corners * up).sum(axis=2, keepdims=True)
     for _ in range(1 if mesh.grid else 8):
         miss, *tangents = (shape_functions(xi, axis)[:, None] @ corners for axis in (None, *range(mesh.dimension)))
-        xi = np.clip(xi - (miss @ np.linalg.pinv(np.hstack(tangents)))[:, 0], -0.25, 1.25)
+        xi = np.clip(xi - _along(np.hstack(tangents), miss[:, 0]), -0.25, 1.25)
     return xi
 
 
@@ -117,14 +127,16 @@ def _locate(mesh: Mesh, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     claims, winners = np.where(is_inside, mesh.cells.numbers[cells], _NOWHERE), np.full(len(places), _NOWHERE)
     np.minimum.at(winners, points, claims)
     mesh.comm.Allreduce(MPI.IN_PLACE, winners, MPI.MIN)
-    wins = is_inside & (claims == winners[points])
+    wins = np.flatnonzero(is_inside & (claims == winners[points]))
+    wins = wins[np.argsort(points[wins])]
     return points[wins], cells[wins], xi[wins]
 
 
 class Probes:
     """Vertical lines at the flat arrays `horizontal`, by coordinate. Every rank gives the same, and all is collective.
 
-    `ground` is the height of the terrain at each, and NaN if it is outside the mesh.
+    `ground` is the height of the terrain at each, and NaN if it is outside the mesh. This rank has the lines of the
+    rising indices `own`, which lie in its `cells`, and over the `own_ground` (lines, 1).
     """
 
     def __init__(self, mesh: Mesh, horizontal: Mapping[str, np.ndarray]) -> None:
@@ -135,27 +147,25 @@ class Probes:
         if mesh.on_sphere:
             (cos_x, cos_y), (sin_x, sin_y) = np.cos(places.T), np.sin(places.T)
             places = mesh.radius * np.column_stack([cos_y * cos_x, cos_y * sin_x, sin_y])
-        self._count, (self._own, self._cells, xi) = len(places), _locate(mesh, places)
-        cells, self._phi = self._cells[:, None], shape_functions(xi)
-        self._own_ground = (self._phi * mesh.ground[self._cells]).sum(axis=1, keepdims=True)
+        self._count, (self.own, self.cells, xi) = len(places), _locate(mesh, places)
+        cells, self._phi = self.cells[:, None], shape_functions(xi)
+        self.own_ground = (self._phi * mesh.ground[self.cells]).sum(axis=1, keepdims=True)
         self._is_found = np.ones(self._count, bool)
-        self._is_found = self._shared(np.ones(len(self._own))) > 0
-        self.ground = self._shared(self._own_ground[:, 0])
+        self._is_found = self.shared(np.ones(len(self.own))) > 0
+        self.ground = self.shared(self.own_ground[:, 0])
 
         # A point lies between its column's centre and those of the nearer neighbours. At a wall the others serve.
         sides = 2 * np.arange(mesh.dimension) + (xi > 0.5)
         sides ^= mesh.walls[cells, sides]
-        offsets = (self._phi - 1 / mesh.corners)[:, None] @ mesh.coordinates[self._cells]
+        offsets = (self._phi - 1 / mesh.corners)[:, None] @ mesh.coordinates[self.cells]
         shares = (offsets @ np.linalg.pinv(to_neighbours(mesh)[cells, sides], rcond=1e-8))[:, 0]
-        self._neighbours, self._shares = (
-            mesh.connectivity.neighbours[cells, sides],
-            np.where(abs(shares) < 1e-11, 0, shares),
-        )
+        self._shares = np.where(abs(shares) < 1e-11, 0, shares)
+        self._neighbours = np.where(self._shares == 0, cells, mesh.connectivity.neighbours[cells, sides])
 
-    def _shared(self, own: np.ndarray) -> np.ndarray:
+    def shared(self, own: np.ndarray) -> np.ndarray:
         """Rows for this rank's points, as rows for all."""
         rows = np.zeros((self._count, *own.shape[1:]))
-        rows[self._own] = own
+        rows[self.own] = own
         self._mesh.comm.Allreduce(MPI.IN_PLACE, rows, MPI.SUM)
         rows[~self._is_found] = np.nan
         return rows
@@ -175,29 +185,46 @@ class Probes:
                 )
             raise InputError(f"the point {place} is outside the mesh, whose bounds are {self._mesh.bounds}.")
 
+    def _change(self, columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Of `columns`, from the centre of each own line's cell to the line."""
+        return (shares[..., None] * (columns[self._neighbours] - columns[self.cells, None])).sum(axis=1)
+
+    def between_centres(self, components: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From values (cells, n) with fresh ghosts to those on the `own` lines. NaN spreads to the lines beside it."""
+        mesh, found = self._mesh, {}
+        if mesh.on_sphere and "u" in components:  # Near a pole, east and north turn a long way from cell to cell.
+            east, north = centre_axes(mesh).transpose(1, 2, 0)[..., None]
+            cartesian = east * components["u"] + north * components["v"]
+            vectors = np.stack([each[self.cells] + self._change(each, self._shares) for each in cartesian], axis=-1)
+            positions = tuple(angles[self.own, None] for angles in self._horizontal.values())
+            found = dict(zip("uv", mesh.local_components(vectors, positions), strict=True))
+        for name, columns in components.items():
+            if name not in found:
+                lines = columns[self.cells] + self._change(columns, self._shares)
+                is_positive = (columns[self.cells] >= 0) & (columns[self._neighbours] >= 0).all(axis=1)
+                found[name] = np.where(is_positive, np.maximum(lines, 0.0), lines)
+        return found
+
     def values(self, field: "Field", z: np.ndarray | None) -> dict[str, tuple[str | None, np.ndarray]]:
         """Each component's vertical dimension, and its values (lines, heights), or at one height `z` on each line."""
-        mesh, found = self._mesh, {}
-        for axis, (name, (vertical, heights, columns)) in enumerate(centred(field).items()):
-            own, near, shares = columns[self._cells], columns[self._neighbours], self._shares.copy()
-            is_positive = (own >= 0) & (near >= 0).all(axis=1)
-            lines = own.copy()
+        mesh, parts, found = self._mesh, centred(field), {}
+        on_lines = self.between_centres({name: part.columns for name, part in parts.items()})
+        for axis, (name, (vertical, heights, columns)) in enumerate(parts.items()):
+            lines = on_lines[name]
             if name in ("u", "v") and mesh.grid:  # Along its own axis, a component is linear within a cell.
-                shares[:, axis], is_positive = 0.0, False
-                corners = inject(field.space, field.data)[self._cells, axis, :, 0]
-                lines = (self._phi[:, None] @ corners)[:, 0]
-            lines += (shares[..., None] * (near - own[:, None])).sum(axis=1)
-            lines = np.where(is_positive, np.maximum(lines, 0.0), lines)
+                corners = inject(field.space, field.data)[self.cells, axis, :, 0]
+                across = self._shares * (np.arange(mesh.dimension) != axis)
+                lines = (self._phi[:, None] @ corners)[:, 0] + self._change(columns, across)
             if z is not None:
-                lines = at_heights(mesh, heights, lines, self._own_ground, z[self._own, None])[:, 0]
-            found[name] = vertical, self._shared(lines)
+                lines = at_heights(mesh, heights, lines, self.own_ground, z[self.own, None])[:, 0]
+            found[name] = vertical, self.shared(lines)
         return found
 
 
 def values_at_points(field: "Field", given: Mapping[str, Any]) -> Any:
     """`Field.at`."""
     mesh, points = field.mesh, paired(checked_points(field.mesh, given))
-    if field.space.name == "ground":  # Its value holds at any height.
+    if field.space.name == "ground" and mesh.extruded:  # Its value holds at any height.
         points = paired({**points, "z": mesh.levels[-1]})
     if len(points) < len(mesh.coordinate_names):
         raise InputError(f"a point needs every coordinate, as in at({'=..., '.join(mesh.coordinate_names)}=...).")

@@ -5,10 +5,9 @@ import signal
 import numpy as np
 import pytest
 import xarray
-from helpers import ALONE, MESHES, ROOT, WORLD, assert_same_run, bubble_model, datasets, gather, summary
+from helpers import ALONE, MESHES, ROOT, WORLD, assert_same_run, bubble_model, datasets, gather, stream, summary
 
 import parrecov as pr
-from parrecov.data.reading import open_netcdf
 from parrecov.runtime.errors import on_first_rank
 
 pytestmark = pytest.mark.mpi
@@ -20,14 +19,6 @@ def aged(mesh):
     model.add_tracer("age", lambda x, *others: x / 1e3 + others[-1] / 1e2, "theta")
     model.add_forcing("age", lambda t: 2 * t)
     return model
-
-
-def stream(folder, name):
-    parts = []
-    for path in sorted(folder.glob(f"streams/{name}/*.nc")):
-        with open_netcdf(path) as data:
-            parts.append(data.load())
-    return xarray.concat(parts, "time", data_vars="minimal").drop_attrs(deep=False)
 
 
 def simulation(model, folder, **options):
