@@ -13,7 +13,7 @@ from .doctor import examine
 
 _TOOLS = {
     "plot DIR": "Draw the pictures and an animation of a finished or running job, in DIR/plots.",
-    "plot DIR --height METRES": "The same, with horizontal sections at that height.",
+    "plot DIR --height METRES": "The same, with horizontal sections or maps at that height.",
     "scaling DIR...": "Print a CSV table of the time per step and parallel efficiency of finished runs.",
     "doctor": "Check the installation, and name the fix for what is wrong.",
 }
@@ -39,9 +39,19 @@ def _usage() -> str:
     return "\n".join(["usage: [mpiexec -n N] parrecov COMMAND [--help]", "", *lines])
 
 
+def _is_global(folder: Path) -> bool:
+    """Whether the summary says that the run is on a sphere. A run of transport alone has a mesh for each field."""
+    try:
+        parameters = json.loads((folder / "summary.json").read_text())["parameters"]
+        return all("radius" in each for each in parameters.get("fields", {"": parameters}).values())
+    except (OSError, KeyError, TypeError, ValueError, AttributeError):
+        return False
+
+
 def _plot(folder: Path, height: float | None) -> str | None:
     """Draw what `folder` holds, with any horizontal sections at that `height`. Returns what is wrong, if anything."""
     from ..pictures import plot
+    from ..pictures.series import draw_series
     from ..runtime.reading import open_hdf5
 
     snapshots = sorted(folder.glob(SNAPSHOTS))
@@ -57,7 +67,7 @@ def _plot(folder: Path, height: float | None) -> str | None:
         pictures.mkdir(exist_ok=True)
         if series.exists():
             figure = plot.new_figure()
-            plot.draw_series(figure, series)
+            draw_series(figure, series, _is_global(folder))
             plot.save(figure, pictures / "timeseries.png")
         if snapshots:
             figure = plot.new_figure()

@@ -1,9 +1,8 @@
 """Pictures and animations of a run's files. They need no MPI, and read no more than a picture can show."""
 
-import csv
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -11,29 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from ..runtime.reading import open_hdf5
+from ..runtime.units import moment
 from ..version import FORMAT_VERSION
-from .sections import Section, fields_in, has_plan, read_section
+from .panels import Panel, Shown, choose_panels, read_panel
+from .sections import Section
 
 _MOST_FRAMES = 100
-_SYMBOLS = {
-    "theta_prime": ("θ′", "K"),
-    "theta_e_prime": ("θe′", "K"),
-    "w": ("w", "m/s"),
-    "cloud": ("cloud less median", "g/kg"),
-    "rain": ("rain", "g/kg"),
-    "rainfall": ("fallen rain", "mm"),
-}
+_SIGNED = "theta_prime", "theta_e_prime", "u", "v", "w", "cloud", "vorticity"  # Zero is white, whatever their range.
 _RAIN_COLOURS = "YlGnBu"
-_STORM_HEIGHT = 5e3  # m
-_SERIES = {
-    "θ′ (K)": ("theta_prime_min", "theta_prime_max"),
-    "w (m/s)": ("w_min", "w_max"),
-    "relative change of mass": ("mass",),
-    "relative change of energy": ("energy",),
-    "Courant number": ("courant",),
-    "solver iterations": ("solver_iterations",),
-}
+_GROUND_COLOUR = "0.6"
+_UNDERSHOOT = 0.1  # of a field's range: what may lie beyond zero without counting as a change of sign
+
+Range = tuple[float, float]
 
 
 def new_figure() -> Figure:
@@ -43,43 +31,6 @@ def new_figure() -> Figure:
 def save(figure: Figure, path: Path) -> None:
     """Write `figure` as a PNG."""
     figure.savefig(path, format="png", dpi=110, metadata={"format_version": str(FORMAT_VERSION)})
-
-
-class _Panel(NamedTuple):
-    """A variable, in a vertical section or at a `height` in m."""
-
-    name: str
-    height: float | None = None
-
-
-def _panels(snapshot: Path, height: float | None) -> list[_Panel]:
-    """What to draw: the usual variables, or else the last two. A storm in 3D is seen from above."""
-    with open_hdf5(snapshot) as file:
-        names, is_3d = list(fields_in(file)), has_plan(file) and "z" in file
-        lid = file["z_face"][-1] if "z_face" in file else 0.0
-        lowest = 500 * math.floor(np.min(file["terrain"]) / 500 + 0.5) if "terrain" in file else 0.0
-    if height is not None and not (is_3d and 0 <= height <= lid):
-        raise ValueError(f"--height needs a 3D run, and must be from 0 to {lid:g} m")
-    if "rainfall" in names and is_3d and height is None:
-        usual = [
-            _Panel("w", lowest + min(_STORM_HEIGHT, (lid - lowest) / 2)),
-            _Panel("theta_prime", 0.0),
-            _Panel("rainfall"),
-        ]
-    elif "rainfall" in names:
-        usual = [_Panel("w", height), _Panel("rain", height), _Panel("rainfall")]
-    else:
-        chosen = ["theta_e_prime", "w", "cloud"] if "theta_e_prime" in names else ["theta_prime", "w"]
-        usual = [_Panel(name, height) for name in chosen]
-    return usual if all(name in names for name, _ in usual) else [_Panel(name, height) for name in names[-2:]]
-
-
-def _read(snapshot: Path, panel: _Panel) -> Section:
-    """A saturated background has cloud everywhere, which would hide that of the flow."""
-    section = read_section(snapshot, *panel)
-    if panel.name == "cloud":
-        return section._replace(values=1e3 * (section.values - np.nanmedian(section.values, axis=-1, keepdims=True)))
-    return section._replace(values=1e3 * section.values) if panel.name == "rain" else section
 
 
 def _widened(section: Section) -> Section:
@@ -108,72 +59,93 @@ def _bands(least: float, greatest: float) -> np.ndarray:
     return interval * (np.arange(first, last + 2) - 0.5)
 
 
-def _draw_panel(axes: Any, bar: Any, name: str, section: Section, scale: tuple[float, float] | None) -> None:
+def _colour_scale(name: str, least: float, greatest: float) -> dict[str, Any]:
+    """The arguments for contourf. A field that keeps its sign spreads its colours over its own range."""
+    levels = _bands(least, greatest)
+    if name in ("rain", "rainfall"):
+        return {"levels": levels[levels > 0], "cmap": _RAIN_COLOURS}
+    if name in _SIGNED or min(-least, greatest) > _UNDERSHOOT * (greatest - least):
+        reach = np.abs(levels).max()
+        return {"levels": levels, "cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    size = max(-least, greatest) or 1.0
+    if greatest - least < 1e-9 * size:  # Rounding must not paint a pattern on a uniform field,
+        levels = least + 1e-3 * size * np.arange(-2.5, 3)
+    else:  # nor leave a value without a colour.
+        levels = MaxNLocator(24, steps=[1, 2, 2.5, 5, 10]).tick_values(least - 1e-11 * size, greatest + 1e-11 * size)
+    return {"levels": levels, "cmap": "RdYlBu_r" if name in ("theta", "temperature") else "viridis"}
+
+
+def _title(shown: Shown) -> str:
+    """With enough digits to tell the least from the greatest."""
+    section, (symbol, unit, _), least, greatest, is_global = shown
+    size = max(-least, greatest)
+    digits = 3 + min(math.ceil(math.log10(size / (greatest - least)) - 0.1), 3) if size > greatest - least > 0 else 3
+    if 1e3 <= size < 1e6:
+        digits = max(digits, math.floor(math.log10(size)) + 1)
+    extremes = f"{least:.{digits}g} to {greatest:.{digits}g} {unit}"
+    return f"{symbol} at {moment(section.time, is_global)}{section.where}: {extremes}"
+
+
+def _draw_panel(axes: Any, bar: Any, name: str, shown: Shown, scale: Range | None) -> None:
     """Draw the variable `name` in `axes`, and its colour `scale` (by default its own range) in `bar`."""
-    symbol, unit = _SYMBOLS.get(name, (name, ""))
-    least, greatest = np.nanmin(section.values), np.nanmax(section.values)
-    label, (across_label, up_label) = f"{symbol} ({unit})" if unit else symbol, section.labels
+    section, (symbol, unit, _) = _widened(shown.section), shown.quantity
+    label, (across_label, up_label) = f"{symbol} ({unit.lstrip('× ')})" if unit else symbol, section.labels
     axes.set(xlabel=across_label, ylabel=up_label or label)
-    axes.set_title(
-        f"{symbol} at t = {section.time:.10g} s{section.where}: {least:.3g} to {greatest:.3g} {unit}", size=11
-    )
+    axes.set_title(_title(shown), size=11)
     if not section.up.size:
         axes.plot(section.across, section.values)
-        axes.set_ylim(top=1.05 * scale[1] if scale and scale[1] > 0 else None)
+        axes.update_datalim([(section.across[0], value) for value in scale or []])
+        axes.autoscale_view()
         bar.remove()
         return
-    levels = _bands(*(scale or (least, greatest)))
-    reach = np.abs(levels).max()
-    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    if name in ("rain", "rainfall"):
-        levels, colours = levels[levels > 0], {"cmap": _RAIN_COLOURS}
+    colours = _colour_scale(name, *(scale or (shown.least, shown.greatest)))
     if section.values.ndim == 2:
-        filled = axes.contourf(section.across, section.up, section.values, levels, **colours)
+        filled = axes.contourf(section.across, section.up, section.values, **colours)
     else:
         in_air = np.isfinite(section.values)
-        filled = axes.tricontourf(section.across[in_air], section.up[in_air], section.values[in_air], levels, **colours)
+        filled = axes.tricontourf(section.across[in_air], section.up[in_air], section.values[in_air], **colours)
+    if shown.is_global and across_label.startswith("longitude"):
+        axes.set(xticks=range(0, 361, 60), yticks=range(-90, 91, 30))
+        if np.isnan(section.values).any():
+            axes.set_facecolor(_GROUND_COLOUR)
+    elif shown.is_global:
+        axes.set(xticks=range(-90, 91, 30))
     axes.figure.colorbar(filled, cax=bar, label=label, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
+    bar.ticklabel_format(useOffset=False)
 
 
 def draw_snapshot(
-    figure: Figure, snapshot: Path, height: float | None = None, ranges: dict[str, tuple[float, float]] | None = None
+    figure: Figure, snapshot: Path, height: float | None = None, ranges: dict[Panel, Range] | None = None
 ) -> None:
-    """Draw the `_panels` side by side, as θ′ and w are in the paper's Figure 10. `ranges` fixes their colour scales."""
-    panels = _panels(snapshot, height)
-    count, is_map = len(panels), panels[0].height is not None
-    figure.set_size_inches(6 * count, 5.4 if is_map else 3.3)
+    """Draw its panels side by side, as θ′ and w are in the paper's Figure 10, or for the sphere in rows of two.
+
+    `ranges` fixes their colour scales.
+    """
+    panels = {panel: read_panel(snapshot, panel) for panel in choose_panels(snapshot, height)}
+    first, first_shown = next(iter(panels.items()))
+    if first_shown.is_global:
+        columns, size = min(len(panels), 2), (7.2, 3.5)
+    else:
+        columns, size = len(panels), (6, 3.3 if first.height is None else 5.4)
+    rows = math.ceil(len(panels) / columns)
+    figure.set_size_inches(size[0] * columns, size[1] * rows)
     figure.set_layout_engine(None)  # Finding a layout takes longer than drawing.
-    bottom, extent = 0.14, 0.76
-    for index, panel in enumerate(panels):
-        axes = figure.add_axes(((index + 0.11) / count, bottom, 0.69 / count, extent))
-        bar = figure.add_axes(((index + 0.825) / count, bottom, 0.022 / count, extent))
-        _draw_panel(axes, bar, panel.name, _widened(_read(snapshot, panel)), ranges[panel.name] if ranges else None)
-
-
-def draw_series(figure: Figure, series: Path) -> None:
-    """Draw the time series. A running job's last line may be unfinished."""
-    with series.open(newline="") as stream:
-        header, *rows = csv.reader(line for line in stream if line.endswith("\n"))
-    columns = dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T, strict=True))
-    panels = {label: names for label, names in _SERIES.items() if names[0] in columns}
-    if "mass" not in columns:
-        panels["range of each field"] = tuple(name for name in columns if name.endswith(("_min", "_max")))
-    figure.set_size_inches(12, 1.5 * len(panels) + 0.5)
-    for axes, (label, names) in zip(figure.subplots(len(panels) // 2 or 1, 2).flat, panels.items(), strict=False):
-        for name in names:
-            values = columns[name]
-            axes.plot(columns["time"], values / values[:1] - 1 if label.startswith("relative") else values)
-        axes.set(xlabel="time (s)", ylabel=label)
+    left, width = (0.085, 0.74) if first_shown.is_global else (0.11, 0.69)
+    for index, (panel, shown) in enumerate(panels.items()):
+        row, column = divmod(index, columns)
+        bottom, extent = (rows - 1 - row + 0.14) / rows, 0.76 / rows
+        axes = figure.add_axes(((column + left) / columns, bottom, width / columns, extent))
+        bar = figure.add_axes(((column + left + width + 0.025) / columns, bottom, 0.022 / columns, extent))
+        _draw_panel(axes, bar, panel.name, shown, ranges[panel] if ranges else None)
 
 
 def animate(snapshots: list[Path], path: Path, height: float | None) -> None:
     """Write a GIF of `snapshots`, or of an even choice of them, with fixed colour scales."""
     chosen = [snapshots[round(i)] for i in np.linspace(0, len(snapshots) - 1, min(len(snapshots), _MOST_FRAMES))]
     ranges = {}
-    for panel in _panels(chosen[0], height):
-        sections = (_read(snapshot, panel).values for snapshot in chosen)
-        extremes = [(np.nanmin(values), np.nanmax(values)) for values in sections]
-        ranges[panel.name] = float(np.min(extremes)), float(np.max(extremes))
+    for panel in choose_panels(chosen[0], height):
+        extremes = [(shown.least, shown.greatest) for shown in (read_panel(snapshot, panel) for snapshot in chosen)]
+        ranges[panel] = float(np.min(extremes)), float(np.max(extremes))
     frames = []
     for snapshot in chosen:
         figure = new_figure()

@@ -101,14 +101,14 @@ def _vertical_section(file: Any, name: str) -> Section:
     )
 
 
-def _plan(file: Any, name: str, height: float | None) -> Section:
+def read_plan(file: Any, name: str, height: float | None, most_cells: int = _MOST_POINTS**2 // 4) -> Section:
     """Seen from above: what lies on the ground, or the values at a true `height` in m, with NaN in the ground.
 
-    A height of 0 follows the ground.
+    A height of 0 follows the ground. A mesh without a grid is thinned to `most_cells`.
     """
     dimensions, variable = fields_in(file)[name][1:], file[name]
     if "cell" in dimensions:
-        kept: tuple[slice, ...] = (_thinned(len(file["cell"]), _MOST_POINTS**2 // 4),)
+        kept: tuple[slice, ...] = (_thinned(len(file["cell"]), most_cells),)
         on_sphere = "longitude" in file
         across, up = (
             file[axis][kept] / (1 if on_sphere else 1e3) for axis in (("longitude", "latitude") if on_sphere else "xy")
@@ -151,5 +151,5 @@ def read_section(snapshot: Path, name: str, height: float | None = None) -> Sect
         if has_layers and height is None:
             return _vertical_section(file, name)
         if has_plan(file):
-            return _plan(file, name, height)
+            return read_plan(file, name, height)
         return Section(file["time"][0], file["x"][()] / 1e3, np.zeros(0), file[name][0], ("x (km)", ""))
