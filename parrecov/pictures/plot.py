@@ -68,10 +68,11 @@ def _colour_scale(name: str, least: float, greatest: float) -> dict[str, Any]:
         reach = np.abs(levels).max()
         return {"levels": levels, "cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     size = max(-least, greatest) or 1.0
-    if greatest - least < 1e-9 * size:  # Rounding must not paint a pattern on a uniform field,
-        levels = least + 1e-3 * size * np.arange(-2.5, 3)
-    else:  # nor leave a value without a colour.
-        levels = MaxNLocator(24, steps=[1, 2, 2.5, 5, 10]).tick_values(least - 1e-11 * size, greatest + 1e-11 * size)
+    # Bands are centred on round values, so that noise about one, such as 1000 hPa, paints no pattern.
+    spread = greatest - least if greatest - least > 1e-9 * size else 1e-2 * size
+    interval = np.diff(MaxNLocator(32, steps=[1, 2, 5, 10]).tick_values(0, spread))[0]
+    low, high = math.floor(least / interval + 0.499), math.ceil(greatest / interval - 0.499)
+    levels = interval * (np.arange(low, high + 2) - 0.5 if low < high else low + np.arange(-2.5, 3))
     return {"levels": levels, "cmap": "RdYlBu_r" if name in ("theta", "temperature") else "viridis"}
 
 
@@ -130,7 +131,7 @@ def draw_snapshot(
     rows = math.ceil(len(panels) / columns)
     figure.set_size_inches(size[0] * columns, size[1] * rows)
     figure.set_layout_engine(None)  # Finding a layout takes longer than drawing.
-    left, width = (0.085, 0.74) if first_shown.is_global else (0.11, 0.69)
+    left, width = (0.095, 0.73) if first_shown.is_global else (0.11 if first_shown.section.up.size else 0.14, 0.69)
     for index, (panel, shown) in enumerate(panels.items()):
         row, column = divmod(index, columns)
         bottom, extent = (rows - 1 - row + 0.14) / rows, 0.76 / rows
