@@ -58,6 +58,8 @@ class Axis(NamedTuple):
         low, high = nodes[0] - first_spacing / 2 - self.rounding, nodes[-1] + last_spacing / 2 + self.rounding
         if self.name in ("longitude", "latitude"):
             targets = np.degrees(targets)
+        if self.name == "latitude":  # A Gaussian grid stops three quarters of a spacing short of the poles.
+            low, high = (-91 if low - first_spacing / 2 < -90 else low), (91 if high + last_spacing / 2 > 90 else high)
         if self.name == "longitude":
             period, targets = 360.0, low + (targets - low) % 360
         if period and self.rounding < nodes[0] + period - nodes[-1] < 1.5 * max(first_spacing, last_spacing):

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ def _is_placed(terrain: Any) -> bool:
 
 @contextlib.contextmanager
 def as_function(
-    comm: Any, terrain: Any, names: str, periods: Mapping[str, float], *, fills_box: bool
+    comm: Any, terrain: Any, names: Sequence[str], periods: Mapping[str, float], *, fills_box: bool
 ) -> Iterator[Callable[..., np.ndarray] | Any]:
     """A path or xarray's data as a function of the coordinates `names`. Any other `terrain` stays. Collective."""
     is_path = isinstance(terrain, str | os.PathLike)

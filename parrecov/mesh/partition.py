@@ -31,6 +31,22 @@ def require_possible(comm: Any, columns: int, layers: int) -> None:
         )
 
 
+def _part_of_band(columns: int, band: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """Cells of a rectangle, as the numbers row * columns + column.
+
+    The `band` has the numbers from its first value up to its second. They are counted again from that first value,
+    column by column, and the result is the `part` of that count.
+    """
+    first_row, end_row = -((np.arange(columns) - band[:, None]) // columns)
+    before = np.concatenate([[0], np.cumsum(end_row - first_row)])
+    places = np.arange(*part) - band[0]
+    column = np.searchsorted(before, places, side="right") - 1
+    within = places - before[column]
+    # Where a band begins or ends within a row, a cell juts out. Counted upwards, it could be cut off from its part.
+    juts_out = (np.diff(first_row, prepend=first_row[0]) < 0) | (np.diff(end_row, append=end_row[-1]) < 0)
+    return np.where(juts_out[column], end_row[column] - 1 - within, first_row[column] + within) * columns + column
+
+
 def tile(rows: int, columns: int, rank: int, ranks: int) -> np.ndarray:
     """The share of `rank` in a rectangle of cells, as the numbers row * columns + column.
 
@@ -41,17 +57,39 @@ def tile(rows: int, columns: int, rank: int, ranks: int) -> np.ndarray:
     first_ranks = block_starts(ranks, bands)  # of each band
     starts = block_starts(rows * columns, ranks)  # of each rank's share
     band = np.searchsorted(first_ranks, rank, side="right") - 1
-    begin, end = starts[first_ranks[band : band + 2]]
+    return np.sort(_part_of_band(columns, starts[first_ranks[band : band + 2]], starts[rank : rank + 2]))
 
-    def first_row_from(number: int) -> np.ndarray:
-        """In each column, the first row whose cell has at least that number."""
-        return -((np.arange(columns) - number) // columns)
 
-    first_row, end_row = first_row_from(begin), first_row_from(end)
-    before = np.concatenate([[0], np.cumsum(end_row - first_row)])  # cells of the band, column by column
-    places = np.arange(starts[rank], starts[rank + 1]) - begin
-    column = np.searchsorted(before, places, side="right") - 1
-    return np.sort((first_row[column] + places - before[column]) * columns + column)
+def _tile_between(rows: int, columns: int, starts: np.ndarray, rank: int) -> np.ndarray:
+    """As `tile`, for shares with those `starts`. They may begin before the rectangle, and end beyond it."""
+    cells, worth = rows * columns, rows * columns / np.diff(starts).mean()  # in shares
+    starts = np.clip(starts, 0, cells)
+    if starts[rank] == starts[rank + 1]:
+        return np.zeros(0, int)
+    bands = max(min(round(math.sqrt(worth * rows / columns)), round(worth)), 1)
+    even = np.arange(bands + 1) * cells / bands
+    edges = starts[np.searchsorted((starts[1:] + starts[:-1]) / 2, even)]  # the nearest to those
+    band = np.searchsorted(edges, starts[rank], side="right") - 1
+    return _part_of_band(columns, edges[band : band + 2], starts[rank : rank + 2])
+
+
+def tile_cube(n: int, rank: int, ranks: int) -> np.ndarray:
+    """The share of `rank` in the 6 n² cells of a cubed sphere, which are numbered by panel, row and column.
+
+    Three rectangles are tiled in turn: the southern panel, the belt of four, and the northern panel. Each is turned so
+    that its first band goes on from the last band of the one before. So a share that lies in two is still one tile.
+    """
+    starts, last = block_starts(6 * n * n, ranks), n - 1
+
+    def numbers(panel: Any, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        return (panel * n + row) * n + column
+
+    row, column = np.divmod(_tile_between(n, n, starts, rank), n)
+    south = numbers(2, last - column, last - row)
+    quarter, east, up = np.unravel_index(_tile_between(4 * n, n, starts - n * n, rank), (4, n, n))
+    around = [numbers(1, east, up), numbers(3, up, east), numbers(4, last - east, up), numbers(0, up, last - east)]
+    north = 5 * n * n + _tile_between(n, n, starts - 5 * n * n, rank)
+    return np.sort(np.concatenate([south, np.choose(quarter, around), north]))
 
 
 def bisect(centres: np.ndarray, ranks: int) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """The cubed sphere, as a surface or a shell. Each rank makes only its own cells."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from ..runtime.errors import require_count, require_positive
 from ..runtime.startup import MPI
 from .connectivity import side_corners
 from .mesh import Mesh
-from .partition import require_possible, tile
+from .partition import require_possible, tile_cube
 from .plex import BaseCells
+from .shell_ground import make_shell_ground
 from .vertical import make_levels
 
 
@@ -23,9 +25,9 @@ def _number_on_cube(point: np.ndarray, n: int) -> np.ndarray:
 
 def _own_cells(comm: Any, radius: float, n: int) -> BaseCells:
     """This rank's share of the 6 n² cells. Corners are found as whole points on the cube, and then moved out."""
-    numbers = tile(6 * n, n, comm.rank, comm.size)
+    numbers = tile_cube(n, comm.rank, comm.size)
     panel, row, column = np.unravel_index(numbers, (6, n, n))
-    # Panels come in the order -x, -y, -z, +x, +y, +z, so that each touches the one before it.
+    # Panels come in the order -x, -y, -z, +x, +y, +z. Columns run along the next axis, and rows along the third.
     along = np.stack([column[:, None] + [0, 1, 0, 1], row[:, None] + [0, 0, 1, 1]], axis=-1)
     on_panel = np.insert(along, 0, (n * (panel // 3))[:, None], axis=-1)
     corners: np.ndarray = np.take_along_axis(on_panel, (np.arange(3) - panel[:, None, None]) % 3, axis=-1)
@@ -49,10 +51,13 @@ def sphere_mesh(radius: float, n: int, *, comm: Any = None) -> Mesh:
     return Mesh(comm, _own_cells(comm, radius, n), None, {"mesh": "sphere", "radius": radius, "n": n})
 
 
-def shell_mesh(radius: float, height: float, n: int, nz: int, *, levels: Any = None, comm: Any = None) -> Mesh:
+def shell_mesh(
+    radius: float, height: float, n: int, nz: int, *, levels: Any = None, terrain: Any = None, comm: Any = None
+) -> Mesh:
     """`sphere_mesh`, extruded outwards by `height` in m. Cells widen as they rise. Collective.
 
-    `nz` and `levels` are as for `slice_mesh`.
+    `nz` and `levels` are as for `slice_mesh`. `terrain` is the ground's height in m: a function of (longitude,
+    latitude) in radians, or a netCDF file or DataArray on a grid of those. The mesh must resolve it.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     radius = require_positive("radius", radius)
@@ -60,4 +65,8 @@ def shell_mesh(radius: float, height: float, n: int, nz: int, *, levels: Any = N
     nz = require_count("nz", nz)
     require_possible(comm, 6 * n * n, nz)
     heights, vertical = make_levels(comm, height, nz, levels)
-    return Mesh(comm, _own_cells(comm, radius, n), heights, {"mesh": "shell", "radius": radius, "n": n, **vertical})
+    own, parameters = _own_cells(comm, radius, n), {"mesh": "shell", "radius": radius, "n": n, **vertical}
+    if terrain is not None:
+        ground, surface = make_shell_ground(comm, terrain, own, heights)
+        own, parameters = dataclasses.replace(own, ground=ground), parameters | surface
+    return Mesh(comm, own, heights, parameters)

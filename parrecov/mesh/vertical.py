@@ -1,5 +1,6 @@
 """Layers and terrain, from what users give."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -56,17 +57,29 @@ def make_levels(comm: Any, height: float, nz: int, levels: Any) -> tuple[np.ndar
     return given, parameters | {"levels": [float(f"{z:.10g}") for z in given]}  # Machines round functions differently.
 
 
-def _ground_at(comm: Any, terrain: Any, coordinates: np.ndarray, height: float) -> np.ndarray:
-    points = list(np.moveaxis(coordinates, 2, 0).copy())
-    names = ("x", "y")[: len(points)]
-    (ground,) = evaluate(comm, terrain, names, points, "the terrain")
+def require_under_lid(comm: Any, ground: np.ndarray, height: float, place: Callable[[int], str]) -> None:
+    """`place` says where a flat index of `ground` lies. Collective."""
     with together(comm):
         if ground.max() >= height:
-            place = ", ".join(f"{name} = {x.flat[ground.argmax()]:g}" for name, x in zip(names, points, strict=True))
             raise InputError(
-                f"the terrain reaches the lid: it is {ground.max():g} m high at {place}, and the lid is at "
-                f"{height:g} m. Raise the lid, or check that the terrain is in metres."
+                f"the terrain reaches the lid: it is {ground.max():g} m high at {place(int(ground.argmax()))}, and the "
+                f"lid is at {height:g} m. Raise the lid, or check that the terrain is in metres."
             )
+
+
+def ground_range(comm: Any, ground: np.ndarray) -> tuple[float, float]:
+    """Its least and greatest height. Collective."""
+    return comm.allreduce(float(ground.min()), MPI.MIN), comm.allreduce(float(ground.max()), MPI.MAX)
+
+
+def ground_parameters(least: float, most: float) -> dict[str, Any]:
+    return {"terrain": f"{round(least, 3) + 0.0:g} to {round(most, 3) + 0.0:g} m"}
+
+
+def _ground_at(comm: Any, terrain: Any, coordinates: np.ndarray, height: float) -> np.ndarray:
+    points = dict(zip("xy", np.moveaxis(coordinates, 2, 0).copy(), strict=False))
+    (ground,) = evaluate(comm, terrain, list(points), list(points.values()), "the terrain")
+    require_under_lid(comm, ground, height, lambda at: ", ".join(f"{a} = {x.flat[at]:g}" for a, x in points.items()))
     return ground
 
 
@@ -84,9 +97,8 @@ def make_ground(
     if callable(terrain):
         unrepeatable_part(comm, terrain, list(np.moveaxis(coordinates, 2, 0)), 1, "the terrain")
     unwrapped, ground = (_ground_at(comm, *given, levels[-1]) for given in (corners, homes))
-    least = comm.allreduce(float(ground.min()), MPI.MIN)
-    most = comm.allreduce(float(ground.max()), MPI.MAX)
+    least, most = ground_range(comm, ground)
     gap = greatest(comm, np.abs(unwrapped - ground).max())
     if gap > max(_SEAM * np.diff(levels).min(), ROUNDING * max(most, -least)):
         raise InputError(f"the terrain differs by {gap:g} m between periodic ends. Mend it, or add walls.")
-    return ground.copy(), {"terrain": f"{round(least, 3) + 0.0:g} to {round(most, 3) + 0.0:g} m"}
+    return ground.copy(), ground_parameters(least, most)

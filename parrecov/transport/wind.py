@@ -145,7 +145,9 @@ class Wind:
         xi, weights = gauss_rule(2, mesh.dimension)
         on_levels = mesh.positions(xi, mesh.levels) if mesh.extruded else ()
         areas = (weights * jacobians(mesh.coordinates[: mesh.columns], xi).area_element)[..., None]
-        slopes = np.moveaxis(_ground_slopes(mesh, xi), 2, 0)[..., None]
+        if mesh.has_terrain:  # The levels' slopes, along each horizontal coordinate
+            of_ground = mesh.local_components(_ground_slopes(mesh, xi)[:, :, None], on_levels)
+            slopes, flattening = np.array(of_ground), mesh.decay(mesh.levels) / mesh.widening(mesh.levels)
         components = len(mesh.coordinate_names)
         side_flux, level_flux = self._fluxes.faces
 
@@ -156,7 +158,7 @@ class Wind:
             if mesh.extruded:
                 *horizontal, upward = self._sample(on_levels, time, "the wind", components)
                 if mesh.has_terrain:
-                    upward = upward - np.sum(slopes * horizontal, axis=0) * mesh.decay(mesh.levels)
+                    upward = upward - np.sum(slopes * horizontal, axis=0) * flattening
                 level_flux[: mesh.columns] = (areas * upward).sum(axis=1) * mesh.widening(mesh.levels) ** 2
 
         self._fill = fill
