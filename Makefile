@@ -43,11 +43,15 @@ lint: setup-lint
 # Speed, memory and scaling, in out/bench/. FLAGS may have --only PART, --against COMMIT and --cm1 EXECUTABLE.
 # A peer that does not install is left out.
 bench: PEERS = $(if $(filter --only,$(FLAGS)),$(if $(filter peers,$(FLAGS)),PyMPDATA clawpack),PyMPDATA clawpack)
+bench: DINOSAUR = $(if $(filter --only,$(FLAGS)),$(filter dinosaur,$(FLAGS)),dinosaur)
 bench: setup
 	$(IN_VENV) for peer in $(PEERS); do \
 	    pip install --quiet --constraint .venv/constraints.txt $$peer 2>.venv/$$peer.log \
 	        || echo "note: $$peer is left out. See .venv/$$peer.log"; \
 	done
+	$(IN_VENV) [ -z "$(DINOSAUR)" ] || { python -m venv --without-pip .venv/dinosaur \
+	    && python -m pip --python .venv/dinosaur/bin/python install --quiet "dinosaur>=1.3"; } 2>.venv/dinosaur.log \
+	    || echo "note: dinosaur is left out. See .venv/dinosaur.log"
 	$(IN_VENV) python benchmarks/all.py $(FLAGS)
 
 # Figures 2 to 10 and Table 2, in out/paper/ and docs/figures/.

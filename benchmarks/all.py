@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import against_cm1
 import against_commit
+import against_dinosaur
 import cm1
 import commits
+import cores
 import cost_model
 import factors
 import few_layers
@@ -54,6 +56,7 @@ PARTS = {
     "traffic": Part(lambda flags: traffic.measure(), traffic.table),
     "peers": Part(lambda flags: peers.measure(flags.rounds), peers.table),
     "supercell": Part(lambda flags: supercell.measure(flags.cm1), supercell.table),
+    "dinosaur": Part(lambda flags: against_dinosaur.measure(), against_dinosaur.table),
 }
 NEED_CM1 = {"cm1", "supercell"}
 
@@ -87,8 +90,13 @@ def read_flags(arguments: list[str]) -> argparse.Namespace:
             flags.only.remove("commit")
     for executable in flags.cm1 or []:
         cm1.check(executable)
-    if "supercell" in flags.only:
-        supercell.two_cores()
+    if "dinosaur" in flags.only and not against_dinosaur.is_installed():
+        if flags.only == ["dinosaur"]:
+            raise BenchmarkError("dinosaur is not installed. `make bench` tries to: see .venv/dinosaur.log.")
+        print("note: the part 'dinosaur' is left out: it is not installed. `make bench` tries to install it.")
+        flags.only.remove("dinosaur")
+    if {"supercell", "dinosaur"} & set(flags.only):
+        cores.two_cores()
     return flags
 
 

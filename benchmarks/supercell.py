@@ -1,13 +1,11 @@
 """An hour of the supercell in parrecov and in CM1, at the same time, each on a core and at a step of its own."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import storms
-from runs import BenchmarkError
+from cores import side_by_side
 from storms import DURATION, Storm
 from tables import layout
 
@@ -16,24 +14,10 @@ ONSET_W = 10.0  # m/s
 CLOCKS = "cpu", "wall"
 
 
-def two_cores() -> tuple[int, int]:
-    """The first and the last, which are the least likely to be threads of one core."""
-    cores = os.sched_getaffinity(0)
-    if len(cores) < 2:
-        raise BenchmarkError("the part 'supercell' needs two cores. Allow it two, or leave it out with --only.")
-    return min(cores), max(cores)
-
-
-def side_by_side(executable: Path, duration: float) -> tuple[Storm, Storm, str]:
+def both_storms(executable: Path, duration: float) -> tuple[Storm, Storm, str]:
     """parrecov's storm after `duration` in s, CM1's, and CM1's precision."""
-    # Each thread pins only itself, and the job that it starts inherits that.
-    our_core, its_core = (
-        ThreadPoolExecutor(1, initializer=os.sched_setaffinity, initargs=(0, {core})) for core in two_cores()
-    )
-    with our_core, its_core:
-        ours = our_core.submit(storms.run_parrecov, duration)
-        its = its_core.submit(storms.run_cm1, executable, duration)
-        return ours.result(), *its.result()
+    ours, its = side_by_side(lambda: storms.run_parrecov(duration), lambda: storms.run_cm1(executable, duration))
+    return ours, *its
 
 
 def onset(storm: Storm) -> float | None:
@@ -63,8 +47,8 @@ def describe(storm: Storm, start: Storm) -> dict[str, Any]:
 
 
 def compare(executable: Path) -> dict[str, Any]:
-    our_start, its_start, precision = side_by_side(executable, FIRST_MINUTE)
-    ours, its, _ = side_by_side(executable, DURATION)
+    our_start, its_start, precision = both_storms(executable, FIRST_MINUTE)
+    ours, its, _ = both_storms(executable, DURATION)
     return {
         "executable": executable.name,
         "precision": precision,

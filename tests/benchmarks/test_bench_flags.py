@@ -3,6 +3,7 @@
 import os
 import sys
 
+import against_dinosaur
 import commits
 import pytest
 from all import PARTS, read_flags
@@ -15,20 +16,27 @@ def no_checkout(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def no_dinosaur(monkeypatch, tmp_path):
+    monkeypatch.setattr(against_dinosaur, "PYTHON", tmp_path / "python")
+
+
+@pytest.fixture(autouse=True)
 def two_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
 
 
 def test_by_default_parts_that_lack_their_rival_are_left_out(capsys):
-    assert set(PARTS) - set(read_flags([]).only) == {"commit", "cm1", "supercell"}
-    assert "git checkout" in capsys.readouterr().out
+    assert set(PARTS) - set(read_flags([]).only) == {"commit", "cm1", "supercell", "dinosaur"}
+    notes = capsys.readouterr().out
+    assert "git checkout" in notes
+    assert "'dinosaur' is left out" in notes
     assert {"cm1", "supercell"} <= set(read_flags(["--cm1", sys.executable]).only)
     assert read_flags(["--only", "supercell", "--cm1", sys.executable]).only == ["supercell"]
 
 
-@pytest.mark.parametrize("flags", ["--against HEAD", "--only commit"])
+@pytest.mark.parametrize("flags", ["--against HEAD", "--only commit", "--only dinosaur"])
 def test_a_comparison_that_was_asked_for_is_not_left_out(flags):
-    with pytest.raises(BenchmarkError, match="git checkout"):
+    with pytest.raises(BenchmarkError, match=r"git checkout|not installed"):
         read_flags(flags.split())
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 
+import cores
 import h5py
 import numpy as np
 import pictures
@@ -28,8 +29,8 @@ def stand_in(folder, series=SERIES, ending="Program terminated normally", files=
         lines += [f"  WMAX  : {w} 1 1 1  WMIN  : -1.0 1 1 1", f"  {step}  {time:.6f} sec "]
     text = "\n".join([*lines, ending])
     path = folder / "cm1"
-    cores = f"grep Cpus_allowed_list /proc/self/status > '{folder}/cores'"
-    path.write_text(f"#!/bin/sh\n{cores}\ncp '{folder}'/{files} .\ncat <<END\n{text}\nEND\n")
+    note = f"grep Cpus_allowed_list /proc/self/status > '{folder}/cores'"
+    path.write_text(f"#!/bin/sh\n{note}\ncp '{folder}'/{files} .\ncat <<END\n{text}\nEND\n")
     path.chmod(0o755)
     return path
 
@@ -106,4 +107,4 @@ def test_each_has_its_own_core_and_the_start_is_shown_apart(tmp_path, monkeypatc
 def test_one_core_is_refused(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3})
     with pytest.raises(BenchmarkError, match="two cores"):
-        supercell.two_cores()
+        cores.two_cores()
