@@ -157,10 +157,10 @@ class Parser(argparse.ArgumentParser):
         every = "model time between snapshots (default: %(default).10g s)"
         add("--output-every", default=output_every, help=every, **seconds)
 
-    def _add_solver_flags(self, usual_alpha: str) -> None:
+    def _add_solver_flags(self, usual_alpha: str, rtol: float) -> None:
         add = self.add_argument
         tolerance = "tolerance of the linear solves, relative to a step's first residual (default: %(default)g)"
-        add("--solver-rtol", type=positive, default=DEFAULT_SOLVER_RTOL, metavar="RATIO", help=tolerance)
+        add("--solver-rtol", type=positive, default=rtol, metavar="RATIO", help=tolerance)
         add("--outer", type=count, default=2, metavar="N", help="transport iterations in a step (default: 2)")
         add("--inner", type=count, default=2, metavar="N", help="solves in each outer iteration (default: 2)")
         alpha = f"weight of the new time, from 0.5 to 1; above 0.5 it damps sound (default: {usual_alpha})"
@@ -255,7 +255,7 @@ class CaseParser(Parser):
             add("--split-triangles", action="store_true", help="split the triangles of --mesh into quadrilaterals")
         self._add_time_flags(f"{dt:g} s per {dx:g} m of cell size", tmax, output_every)
         if euler:
-            self._add_solver_flags("0.5; over terrain 0.52")
+            self._add_solver_flags("0.5; over terrain 0.52", DEFAULT_SOLVER_RTOL)
             paper = "iterate as in the paper, which is unstable in a steady wind"
             add("--paper-iteration", action="store_true", default=argparse.SUPPRESS, help=paper)
 

@@ -62,5 +62,7 @@ def test_the_command_draws_shallow_water(folder):
         assert animation.n_frames == 3
         pixels = np.asarray(picture.convert("RGB"))
     rows, columns, _ = pixels.shape
-    first_map = pixels[round(0.1 * rows) + 1 : round(0.86 * rows), round(0.0475 * columns) + 1 : round(0.4125 * columns)]
+    first_map = pixels[
+        round(0.1 * rows) + 1 : round(0.86 * rows), round(0.0475 * columns) + 1 : round(0.4125 * columns)
+    ]
     assert (first_map.min(axis=2) < 250).all()  # Nothing is left white.
