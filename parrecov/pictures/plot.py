@@ -16,6 +16,7 @@ from .panels import Panel, Shown, choose_panels, read_panel
 from .sections import Section
 
 _MOST_FRAMES = 100
+_MOST_BANDS = 32
 _SIGNED = "theta_prime", "theta_e_prime", "u", "v", "w", "cloud", "vorticity"  # Zero is white, whatever their range.
 _RAIN_COLOURS = "YlGnBu"
 _GROUND_COLOUR = "0.6"
@@ -67,10 +68,11 @@ def _colour_scale(name: str, least: float, greatest: float) -> dict[str, Any]:
     if name in _SIGNED or min(-least, greatest) > _UNDERSHOOT * (greatest - least):
         reach = np.abs(levels).max()
         return {"levels": levels, "cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    size = max(-least, greatest) or 1.0
+    size = max(-least, greatest) if max(-least, greatest) > 1e-100 else 1.0
     # Bands are centred on round values, so that noise about one, such as 1000 hPa, paints no pattern.
     spread = greatest - least if greatest - least > 1e-9 * size else 1e-2 * size
-    interval = np.diff(MaxNLocator(32, steps=[1, 2, 5, 10]).tick_values(0, spread))[0]
+    decade = 10.0 ** math.floor(math.log10(spread / _MOST_BANDS))
+    interval = min(step * decade for step in (1, 2, 5, 10, 20) if step * decade >= spread / _MOST_BANDS)
     low, high = math.floor(least / interval + 0.499), math.ceil(greatest / interval - 0.499)
     levels = interval * (np.arange(low, high + 2) - 0.5 if low < high else low + np.arange(-2.5, 3))
     return {"levels": levels, "cmap": "RdYlBu_r" if name in ("theta", "temperature") else "viridis"}

@@ -130,12 +130,16 @@ def closing_text(summary: dict[str, Any], in_days: bool) -> str:
     for name, value in summary.items():
         quantity = name.removesuffix("_min")
         if quantity != name and isinstance(value, float) and isinstance(summary.get(f"{quantity}_max"), float):
-            lines.append(f"  {quantity:<{width}} {value:.6g} to {summary[quantity + '_max']:.6g} {_UNITS.get(quantity, '')}")
+            lines.append(
+                f"  {quantity:<{width}} {value:.6g} to {summary[quantity + '_max']:.6g} {_UNITS.get(quantity, '')}"
+            )
         elif (name.endswith("_drift") or name in ("l1", "l2", "linf", "rain_fallen")) and isinstance(value, float):
             lines.append(f"  {name:<{width}} {value:.2e}")
     if per_step := summary["seconds_per_step"]:
         per_cell = per_step * summary["ranks"] / summary["cells"]
-        lines.append(f"  {'a step takes':<{width}} {1e3 * per_step:.3g} ms, which is {1e9 * per_cell:.0f} ns per cell on a rank")
+        lines.append(
+            f"  {'a step takes':<{width}} {1e3 * per_step:.3g} ms, which is {1e9 * per_cell:.0f} ns per cell on a rank"
+        )
     if pace := summary.get("simulated_years_per_day"):
         lines.append(f"  {'speed':<{width}} {pace:.4g} simulated years per day")
     lines.append("timers (seconds, mean over ranks)")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import WORLD
-from hypothesis import given, strategies
+from hypothesis import example, given, strategies
 from PIL import Image
 
 import parrecov as pr
@@ -44,11 +44,13 @@ def test_maps_and_zonal_means_cover_the_globe(folder, monkeypatch, most_cells):
 
 
 @given(strategies.floats(-1e6, 1e6), strategies.sampled_from([0, 1e-14, 1e-9, 1e-6, 1e-2, 1, 50]))
+@example(1e-16, 1)
+@example(0.0, 0)
 def test_every_value_has_a_colour_and_a_field_of_one_sign_has_many(least, share):
     greatest = least + share * abs(least)
     levels = _colour_scale("q", least, greatest)["levels"]
     assert levels[0] < least <= greatest < levels[-1] and (np.diff(levels) > 0).all()
-    if least > 0 and share > 1e-9:
+    if least > 1e-100 and share > 1e-9:
         assert ((levels > least) & (levels < greatest)).sum() >= 10
 
 
@@ -62,5 +64,7 @@ def test_the_command_draws_shallow_water(folder):
         assert animation.n_frames == 3
         pixels = np.asarray(picture.convert("RGB"))
     rows, columns, _ = pixels.shape
-    first_map = pixels[round(0.1 * rows) + 1 : round(0.86 * rows), round(0.0475 * columns) + 1 : round(0.4125 * columns)]
+    first_map = pixels[
+        round(0.1 * rows) + 1 : round(0.86 * rows), round(0.0475 * columns) + 1 : round(0.4125 * columns)
+    ]
     assert (first_map.min(axis=2) < 250).all()  # Nothing is left white.
