@@ -11,7 +11,6 @@ from hypothesis import given, strategies
 import parrecov as pr
 from parrecov.simulation.levels import _bracket, _interpolated
 
-pytestmark = pytest.mark.mpi
 HEIGHT, SCALE = 12e3, 8e3  # m
 
 
@@ -113,6 +112,7 @@ MEANS = {
 }
 
 
+@pytest.mark.mpi
 def test_means_on_pressure_levels_are_those_of_the_air_at_each_step(folder):
     run(atmosphere(3), folder, MEANS, stop_time=4)
     each, mean, grid, zonal, profile, mast = (stream(folder, name) for name in MEANS)
@@ -135,6 +135,7 @@ def test_means_on_pressure_levels_are_those_of_the_air_at_each_step(folder):
     np.testing.assert_allclose(mast.age.sel(pressure=5e4)[:, 0], mast.time + np.log(0.5), atol=1e-12)
 
 
+@pytest.mark.mpi
 def test_global_streams_resume_with_no_gap_and_are_the_same_on_any_ranks(folder):
     streams = {name: MEANS[name] | {"variables": ["age", "low"]} for name in ("mean", "grid", "zonal")}
     whole = folder / f"whole-{WORLD.rank}"
@@ -149,6 +150,7 @@ def test_global_streams_resume_with_no_gap_and_are_the_same_on_any_ranks(folder)
         run(atmosphere(2), folder / "parts", {"grid": streams["grid"] | {"grid": 45}}, stop_time=6, resume=True)
 
 
+@pytest.mark.slow
 def test_pressure_levels_over_a_hill_are_of_second_order(folder):
     """In isentropic air, the temperature is θ (p/p0)^(R/cp), and falls by g/cp."""
     errors = []
