@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
-from ..dynamics.semi_implicit import SHALLOW_SOLVER_RTOL, SHELL_SOLVER_RTOL
 from ..runtime.errors import require_count, require_duration
 from ..runtime.rounding import ROUNDING, unwrapped
 from .flags import Parser, count
 
 _QUARTER_DAY = 21600.0  # s
+# On the sphere each tenfold costs more iterations than in a box, and a step's truncation error is far larger.
+_SHALLOW_RTOL, _SHELL_RTOL = 1e-3, 1e-2
 
 
 class SphereParser(Parser):
@@ -31,7 +32,10 @@ class SphereParser(Parser):
             add("--nz", type=count, default=require_count("nz", nz), help="number of layers (default: %(default)s)")
         usual_step = f"{self._dt:g} s at C{self._cells}, and in proportion to the cells' size"
         self._add_time_flags(usual_step, unwrapped(tmax), unwrapped(output_every))
-        self._add_solver_flags(*(("0.5", SHALLOW_SOLVER_RTOL) if nz is None else ("0.55", SHELL_SOLVER_RTOL)))
+        if nz is None:
+            self._add_solver_flags("0.5", _SHALLOW_RTOL)
+        else:
+            self._add_solver_flags("0.55", _SHELL_RTOL)
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
         flags = super().parse_args(args, namespace)

@@ -9,8 +9,6 @@ from ..runtime.errors import InputError, require_choice, require_count, require_
 from ..runtime.rounding import unrounded
 
 DEFAULT_SOLVER_RTOL = 1e-4
-# On the sphere each tenfold costs more iterations, and the truncation error of a step is far larger.
-SHELL_SOLVER_RTOL, SHALLOW_SOLVER_RTOL = 1e-2, 1e-3
 _LEAST_SINGLE_RTOL = 1e-4  # Below it, the rounding errors of single precision would show beside the solver's.
 
 Chi = Any  # χ: a state, a residual or an increment, in whatever form the equations hold it

@@ -1,6 +1,7 @@
 """Checkpoints: the state in HDF5, independent of the partition, and guarded by checksums."""
 
 import contextlib
+import dataclasses
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..mesh.plex import block_forest, block_starts, send_rows
+from ..mesh.spheres import facets_by_middle
 from ..runtime.errors import InputError, RunError, on_first_rank, together
 from ..runtime.reading import cause, is_damage, open_hdf5
 from ..runtime.rounding import in_one_spelling
@@ -106,6 +108,8 @@ class Origin:
         self._chances: dict[str, float] = {}  # the standard deviation of their sums, where a user drew random numbers
         for field_name, array in initial.items():
             for name, dataset in _datasets({field_name: array}).items():
+                if array.mesh.on_sphere and dataset.points is array.mesh.facets:  # The format knows them so.
+                    dataset = dataclasses.replace(dataset, points=facets_by_middle(array.mesh))
                 self.fingerprints[name] = fingerprint(comm, dataset)
                 self._chances[name] = getattr(array, "chance", 0.0) * math.sqrt(math.prod(dataset.shape))
 

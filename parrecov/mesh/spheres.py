@@ -10,7 +10,7 @@ from ..runtime.startup import MPI
 from .connectivity import side_corners
 from .mesh import Mesh
 from .partition import require_possible, tile_cube
-from .plex import BaseCells
+from .plex import BaseCells, Points
 from .shell_ground import make_shell_ground
 from .vertical import make_levels
 
@@ -30,14 +30,27 @@ def _number_edges(ends: np.ndarray, n: int) -> np.ndarray:
     return 4 * n * (n * axis + ring) + np.where((j == 0) | (i == n), i + j, 4 * n - i - j)
 
 
-def _own_cells(comm: Any, radius: float, n: int) -> BaseCells:
-    """This rank's share of the 6 n² cells. Corners are found as whole points on the cube, and then moved out."""
-    numbers = tile_cube(n, comm.rank, comm.size)
+def _corners_on_cube(numbers: np.ndarray, n: int) -> np.ndarray:
+    """Those of the cells with these `numbers`, as whole points (cells, corners, 3)."""
     panel, row, column = np.unravel_index(numbers, (6, n, n))
     # Panels come in the order -x, -y, -z, +x, +y, +z. Columns run along the next axis, and rows along the third.
     along = np.stack([column[:, None] + [0, 1, 0, 1], row[:, None] + [0, 0, 1, 1]], axis=-1)
     on_panel = np.insert(along, 0, (n * (panel // 3))[:, None], axis=-1)
-    corners: np.ndarray = np.take_along_axis(on_panel, (np.arange(3) - panel[:, None, None]) % 3, axis=-1)
+    return np.take_along_axis(on_panel, (np.arange(3) - panel[:, None, None]) % 3, axis=-1)
+
+
+def facets_by_middle(mesh: Mesh) -> Points:
+    """The facets, with the numbers that their middles have on a cube of twice the size. Those have gaps."""
+    n, numbers = mesh.parameters["n"], np.zeros_like(mesh.facets.numbers)
+    middles = _corners_on_cube(mesh.cells.numbers, n)[:, side_corners(2)].sum(axis=2)
+    numbers[mesh.connectivity.facets] = _number_on_cube(middles, 2 * n)
+    return dataclasses.replace(mesh.facets, numbers=numbers)
+
+
+def _own_cells(comm: Any, radius: float, n: int) -> BaseCells:
+    """This rank's share of the 6 n² cells. Corners are found as whole points on the cube, and then moved out."""
+    numbers = tile_cube(n, comm.rank, comm.size)
+    corners = _corners_on_cube(numbers, n)
     tangents = np.tan(np.pi / 4 * (2 * np.arange(n + 1) - n) / n)[corners]
     coordinates = radius * tangents / np.sqrt((tangents**2).sum(axis=-1, keepdims=True))
     vertices = _number_on_cube(corners, n)

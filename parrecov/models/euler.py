@@ -20,7 +20,7 @@ from ..dynamics.coriolis import make_coriolis
 from ..dynamics.dry_euler import DryEuler
 from ..dynamics.moist_euler import MoistEuler
 from ..dynamics.rotation import Rotation
-from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, SHELL_SOLVER_RTOL, Settings
+from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.sponge import Sponge
 from ..dynamics.states import State
 from ..dynamics.step_range import take_in_parts
@@ -87,8 +87,7 @@ class CompressibleEuler:
     `outer` and `inner` count the iterations of a step, and `off_centring` is the paper's α: by default
     0.5, or 0.52 over terrain, or 0.55 in a shell.
     `paper_iteration` uses the paper's own transport, which is unstable in a wind.
-    `solver_rtol` is the tolerance of the linear solves, relative to the first residual of a step: by default 1e-4,
-    or 1e-2 in a shell.
+    `solver_rtol` is the tolerance of the linear solves, relative to the first residual of a step.
     """
 
     def __init__(
@@ -107,13 +106,11 @@ class CompressibleEuler:
         outer: int = 2,
         inner: int = 2,
         off_centring: float | None = None,
-        solver_rtol: float | None = None,
+        solver_rtol: float = DEFAULT_SOLVER_RTOL,
         paper_iteration: bool = False,
     ) -> None:
         if off_centring is None:  # A wind that starts over terrain makes sound, which a centred step never damps.
             off_centring = 0.55 if mesh.on_sphere else 0.52 if mesh.has_terrain else 0.5
-        if solver_rtol is None:
-            solver_rtol = SHELL_SOLVER_RTOL if mesh.on_sphere else DEFAULT_SOLVER_RTOL
         self._settings = Settings.checked(outer, inner, off_centring, solver_rtol, paper_iteration)
         self._viscosity = require_not_negative("viscosity", viscosity)
         self._diffusivity = require_not_negative("diffusivity", diffusivity)

@@ -59,4 +59,4 @@ def unphysical(comm: Any, state: Mapping[str, Field], water: Collection[str]) ->
     with np.errstate(all="ignore"):
         values = _speeds(state[name]) if name == "velocity" else state[name].owned_columns
         _, place = _worst_place(state[name], np.where(np.isfinite(values), -values, math.inf))
-    return f"at {place}, " + " and ".join(fault for fault, _ in faults)
+    return " and ".join(fault for fault, _ in faults) + f", at {place}"

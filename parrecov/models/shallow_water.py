@@ -11,7 +11,7 @@ from ..air.thermodynamics import GRAVITY
 from ..dynamics import semi_implicit
 from ..dynamics.coriolis import make_coriolis
 from ..dynamics.rotation import Rotation
-from ..dynamics.semi_implicit import SHALLOW_SOLVER_RTOL, Settings
+from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.shallow_water import ShallowEquations
 from ..dynamics.step_range import take_in_parts
 from ..mesh.mesh import Mesh
@@ -60,7 +60,7 @@ class ShallowWater:
         outer: int = 2,
         inner: int = 2,
         off_centring: float | None = None,
-        solver_rtol: float = SHALLOW_SOLVER_RTOL,
+        solver_rtol: float = DEFAULT_SOLVER_RTOL,
     ) -> None:
         self._settings = Settings.checked(
             outer, inner, 0.5 if off_centring is None else off_centring, solver_rtol, False

@@ -242,6 +242,15 @@ def test_a_run_of_release_0_1_resumes_with_its_own_flags(folder, case):
 
 
 @pytest.mark.mpi
+def test_a_run_of_release_0_1_on_the_sphere_resumes(folder):
+    """It is a whole run at C2. Its checkpoint knows the wind by its fluxes, and so by the facets' numbers."""
+    on_first_rank(WORLD, lambda: shutil.copytree(ROOT / "tests/release_0_1/sphere_deformation", folder / "old"))
+    before = summary(folder / "old")
+    after = run_driver("sphere_deformation", folder / "old", "--cells", 2, "--no-plot", "--resume")
+    assert after["l2"] == pytest.approx(before["l2"], rel=1e-12)
+
+
+@pytest.mark.mpi
 def test_steps_that_follow_the_flow_land_on_output_times_and_restart_bitwise(folder):
     def follow(name, stop_time, stop_after=np.inf, **options):
         def alarm():
