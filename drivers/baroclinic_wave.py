@@ -55,12 +55,14 @@ def make_model(cells: int, nz: int, *, moist: bool = False, **options: Any) -> p
     """In the steady state. Of 30 layers, the lowest is 83 m deep and the highest 1249 m."""
     mesh = pr.shell_mesh(RADIUS, HEIGHT, cells, nz, levels=lambda z: 10e3 * (np.sqrt(1 + 15 * (z / HEIGHT) ** 2) - 1))
     model = pr.CompressibleEuler(mesh, background, rotation=ROTATION, moist=moist, **options)
-    model.velocity.assign(lambda longitude, latitude, z: (steady_air(latitude, z).u, 0, 0))
+    # A layer's wind must balance the pressure at its middle, so it is not the mean over the layer.
+    middles = model.rho.coordinates["z"][:1, None]
+    model.velocity.assign(lambda longitude, latitude, z: (steady_air(latitude, middles).u, 0, 0))
     model.theta.assign(lambda longitude, latitude, z: steady_air(latitude, z).theta, at_nodes=True)
     if moist:
         model.tracers["vapour"].assign(vapour, at_nodes=True)
         model.theta.assign(model.theta * (1 + model.tracers["vapour"]))  # The model's θ is θ_vd.
-    model.balance()
+    model.balance(pressure=lambda longitude, latitude, z: steady_air(latitude, z).pressure)
     return model
 
 

@@ -12,8 +12,17 @@ def fall_to_lowest_layer(mesh: Mesh, loaded_theta: np.ndarray) -> np.ndarray:
     return GRAVITY * np.diff(mesh.geopotential_height(heights)) / (C_P * loaded_theta[:, :1])
 
 
+def _weights(mesh: Mesh, lift: np.ndarray) -> np.ndarray:
+    """What c_p θ times the fall of Π must be on each inner level, in J/kg, if the wind gives that `lift`."""
+    return GRAVITY * np.diff(mesh.geopotential_height(mesh.raised(mesh.heights)[: mesh.columns])) - lift
+
+
 def balanced_exner(mesh: Mesh, at_ground: np.ndarray, loaded_theta: np.ndarray, lift: np.ndarray) -> np.ndarray:
-    """Π in the layers, whose force on each inner level is that of gravity less the `lift`, in J/kg."""
-    weights = GRAVITY * np.diff(mesh.geopotential_height(mesh.raised(mesh.heights)[: mesh.columns])) - lift
-    falls = np.hstack([fall_to_lowest_layer(mesh, loaded_theta), weights / (C_P * loaded_theta[:, 1:-1])])
-    return at_ground - np.cumsum(falls, axis=1)
+    """Π in the layers, from that at the ground."""
+    falls = fall_to_lowest_layer(mesh, loaded_theta), _weights(mesh, lift) / (C_P * loaded_theta[:, 1:-1])
+    return at_ground - np.cumsum(np.hstack(falls), axis=1)
+
+
+def balanced_theta(mesh: Mesh, exner: np.ndarray, lift: np.ndarray) -> np.ndarray:
+    """θ/(1 + water) on the inner levels, for Π in the layers."""
+    return _weights(mesh, lift) / (-C_P * np.diff(exner))

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..air.background import MoistBackground
-from ..air.columns import balanced_exner
 from ..air.hydrostatic import Hydrostatic, warm_at_fixed_pressure
 from ..air.sounding import Sounding
-from ..air.thermodynamics import C_P, P_0, R_D, cell_mean, density
+from ..air.thermodynamics import P_0
 from ..air.water import Water
 from ..dynamics import semi_implicit
 from ..dynamics.coriolis import make_coriolis
@@ -37,7 +36,7 @@ from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, 
 from ..runtime.functions import unrepeatable_part
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
-from ..runtime.ranges import greatest, ranges
+from ..runtime.ranges import ranges
 from ..runtime.timers import timers
 from ..spaces.components import component_names
 from ..spaces.descriptions import IN_MOIST_AIR
@@ -47,6 +46,7 @@ from ..spaces.local import LocalArray
 from ..spaces.probes import centred
 from ..transport.tracers import Tracers
 from .background_wind import background_wind
+from .balance import balance_from_ground, balance_to_pressure
 from .derived import Derived
 from .diagnostics import StateMeasures
 from .faults import fastest_wind, unphysical
@@ -223,23 +223,20 @@ class CompressibleEuler:
             self.water.require_possible()
             self.water.equilibrate()
 
-    def balance(self, surface_pressure: Any = P_0) -> None:
-        """Set ρ so that each column is in the model's own vertical balance, with θ, the water and the wind as they are.
+    def balance(self, surface_pressure: Any = None, *, pressure: Any = None) -> None:
+        """Put each column in the model's own vertical balance, with the wind and the water as they are.
 
-        `surface_pressure` is in Pa, and is anything that a Field in the space "ground" can be assigned.
+        It sets ρ from θ and the `surface_pressure`, by default 1000 hPa. Given the `pressure` everywhere instead, it
+        also sets θ between floor and lid. Each is in Pa, and is anything that a Field can be assigned.
         """
-        pressure = Field(self.mesh, "ground", surface_pressure)
-        if not (least := pressure.min()) > 0:
-            raise InputError(f"the surface pressure falls to {least:g} Pa. It must be positive.")
+        if pressure is not None and surface_pressure is not None:
+            raise InputError("give either the surface_pressure or the pressure everywhere, and not both.")
         self._require_physical()
-        at_ground = (pressure.owned_columns / P_0) ** (R_D / C_P)
-        exner = balanced_exner(self.mesh, at_ground, self._derive.loaded_theta(), self._equations.lift())
-        if greatest(self.comm, -exner.min()) >= 0:
-            raise InputError(
-                "with this θ, the pressure reaches zero below the lid. Lower the lid, or stratify the air."
-            )
-        self.rho.owned_columns[:] = density(exner, cell_mean(self.theta.owned_columns))
-        self.rho.chance = self.theta.chance * self.rho.max() / self.theta.min()
+        state = self.rho, self.theta, self._derive.loaded_theta(), self._equations.lift()
+        if pressure is None:
+            balance_from_ground(*state, P_0 if surface_pressure is None else surface_pressure)
+        else:
+            balance_to_pressure(*state, pressure)
 
     def start_from(self, snapshot: Any, *, time: float | None = None) -> None:
         """Take the state and the time of a run's snapshot: a file, a Dataset, or a folder's at `time` or last.
