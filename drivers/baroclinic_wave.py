@@ -56,13 +56,20 @@ def make_model(cells: int, nz: int, *, moist: bool = False, **options: Any) -> p
     mesh = pr.shell_mesh(RADIUS, HEIGHT, cells, nz, levels=lambda z: 10e3 * (np.sqrt(1 + 15 * (z / HEIGHT) ** 2) - 1))
     model = pr.CompressibleEuler(mesh, background, rotation=ROTATION, moist=moist, **options)
     # A layer's wind must balance the pressure at its middle, so it is not the mean over the layer.
-    middles = model.rho.coordinates["z"][:1, None]
+    middles = model.rho.coordinates["z"][0]
     model.velocity.assign(lambda longitude, latitude, z: (steady_air(latitude, middles).u, 0, 0))
     model.theta.assign(lambda longitude, latitude, z: steady_air(latitude, z).theta, at_nodes=True)
     if moist:
         model.tracers["vapour"].assign(vapour, at_nodes=True)
         model.theta.assign(model.theta * (1 + model.tracers["vapour"]))  # The model's θ is θ_vd.
     model.balance(pressure=lambda longitude, latitude, z: steady_air(latitude, z).pressure)
+
+    def excess(latitude: np.ndarray, theta: np.ndarray, vapour: Any = 0) -> tuple[Any, ...]:
+        """The pressure force has θ from the levels, which differs a little from that at the middle."""
+        air = steady_air(latitude, middles)
+        return air.u * (theta / (1 + vapour) / air.theta - 1), 0, 0
+
+    model.velocity.assign(model.velocity + model.evaluate(excess, "velocity"))
     return model
 
 

@@ -50,7 +50,7 @@ class Advection:
         self._courant_limit = min(stable_courant(mesh, space) for space in ("rho", "theta"))
         self._carried = Carried(*(LocalArray(mesh, space) for space in Carried._fields))
         members = [
-            Transported(self._carried.velocity),
+            Transported(self._carried.velocity, closed=True),
             Transported(self._carried.rho, "conservative" if self._as_in_paper else "last flux"),
             Transported(self._carried.theta),
         ]

@@ -14,7 +14,7 @@ from ..kernels.lanes import larger, scratch, where_positive
 from ..kernels.spans import layers, unmasked
 from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import Geometry
-from .upwind import Form, Motion, along_line
+from .upwind import Form, Motion, along_line, has_even_w
 
 
 @part
@@ -100,7 +100,7 @@ def vertical_means(
     """out[corner] is the mean of Δq along the cell's upright edge there."""
     axes, corners, slot, inflow = len(mesh.axes), 1 << len(mesh.axes), slots[cell], motion.inflows[cell]
     factor = motion.dt / 2 / (geometry.area[cell] if form.is_uniform else 1.0)
-    own, change = scratch(q), scratch(q)
+    own, change, upright = scratch(q), scratch(q), scratch(q)
     for layer in layers(len(geometry.thickness), q):
         k = unmasked(layer)
         net = 0.0
@@ -114,6 +114,8 @@ def vertical_means(
             own[corner], change[corner] = bottom + top, (inflows[0] - inflows[1]) * (bottom - top) + jumps
             if form.is_conservative:
                 change[corner] += net * own[corner]
+            if has_even_w(form):
+                upright[corner], change[corner] = change[corner], 0.0
         for axis in unrolled(axes):
             behind, ahead = slots[mesh.neighbours[cell, 2 * axis]], slots[mesh.neighbours[cell, 2 * axis + 1]]
             inflows = inflow[2 * axis, k], inflow[2 * axis + 1, k]
@@ -130,7 +132,7 @@ def vertical_means(
         for corner in unrolled(corners):
             mean = change[corner]
             if not form.is_uniform:
-                mean = 0.0
+                mean = upright[corner] * (1 / geometry.area[cell]) if has_even_w(form) else 0.0
                 for other in unrolled(corners):
                     mean += geometry.inverse_mass[cell, corner, other] * change[other]
             out[corner, k] = scale * mean

@@ -20,6 +20,7 @@ class Source(NamedTuple):
     scales: np.ndarray  # (cells,): what turns q into the component. It is empty for a horizontal velocity.
     recovered: np.ndarray  # (vertices, components, levels) as `padded_zeros`: R of it, and of the other horizontal ones
     component: int
+    to_fluxes: np.ndarray  # for a horizontal velocity on skewed cells, its `flux_weights`
 
 
 @part
@@ -46,7 +47,7 @@ def _lift_scalar(mesh: Connectivity, geometry: Geometry, source: Source, cell: i
 def _lift_horizontal(
     mesh: Connectivity, geometry: Geometry, form: Form, source: Source, cell: int, out: np.ndarray
 ) -> None:
-    """P̂ keeps the flux through each side: on rectangles, that is the L2 projection."""
+    """On rectangles P̂ keeps the flux through each side, which is the L2 projection. See skewness.py for other cells."""
     corners, sides, recovered = 1 << len(mesh.axes), 2 * len(mesh.axes), source.recovered
     excess, edges = scratch(out), scratch(out)  # (1 - P̂R) v on each side, per metre of height; R at each corner
     for layer in layers(len(geometry.thickness), out):
@@ -58,6 +59,10 @@ def _lift_horizontal(
                 vertex = mesh.vertices[cell, corner]
                 edges[corner] = recovered[vertex, component, k] + recovered[vertex, component, k + 1]
             for side in unrolled(sides):
+                if form.is_skewed:
+                    for corner in unrolled(corners):
+                        excess[side] -= source.to_fluxes[cell, side, component, corner] * edges[corner]
+                    continue
                 first = (side & 1) << (side >> 1)  # of its corners
                 total = edges[first] if sides == 2 else edges[first] + edges[first + (2 >> (side >> 1))]
                 excess[side] -= geometry.normals[cell, side, component] / corners * total

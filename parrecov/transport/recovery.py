@@ -13,8 +13,10 @@ from ..mesh.geometry import contract, unit_corners
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..spaces.local import LocalArray
 from .lift import Source
+from .skewness import flux_weights, made_exact
 from .stencils import stencils
 
+_NO_WEIGHTS = np.zeros((0, 0, 0, 0))
 _OWN = 2  # In `_least_gradient`, the weights for the floor and the lid come first, and then those for the cell's own.
 
 
@@ -106,7 +108,23 @@ def _rows(matrix: Any, numbers: np.ndarray, scale: Any = 1.0) -> SparseRows:
 
 
 @once_per_mesh
-def _matrices(mesh: Mesh, component: str, wall_recovery: bool) -> tuple[SparseRows, _Ends]:
+def _skewed_averages(mesh: Mesh, closed: bool) -> list[sparse.csr_matrix]:
+    """From the fluxes to each Cartesian component at the vertices, on a mesh that is not regular."""
+    around = stencils(mesh, True)
+    weights = around.weights[:, None, None] * mesh.geometry.basis[around.cells, around.corners]
+    places = (
+        np.repeat(np.arange(len(mesh.vertices)), 4 * np.diff(around.starts)),
+        mesh.connectivity.facets[around.cells].ravel(),
+    )
+    shape = len(mesh.vertices), len(mesh.facets)
+    return [
+        sparse.csr_matrix((each.ravel(), places), shape)
+        for each in np.moveaxis(made_exact(mesh, around, weights, closed), 2, 0)
+    ]
+
+
+@once_per_mesh
+def _matrices(mesh: Mesh, component: str, wall_recovery: bool, closed: bool) -> tuple[SparseRows, _Ends]:
     """The average at each vertex, and the terms for floor and lid, of a "scalar", of "w", or along "x", "y" or "z"."""
     tables, shape = mesh.connectivity, (len(mesh.cells), mesh.corners, 1)
     if component in ("x", "y", "z"):
@@ -115,6 +133,8 @@ def _matrices(mesh: Mesh, component: str, wall_recovery: bool) -> tuple[SparseRo
         points, sources = mesh.cells, np.arange(len(mesh.cells))[:, None]
         values = np.ones(shape) / (mesh.geometry.area[:, None, None] if component == "w" else 1)
     average = stencils(mesh, wall_recovery).by_node(mesh) @ _at_corners(values, sources, len(points))
+    if points is mesh.facets and wall_recovery and not mesh.is_regular:
+        average = _skewed_averages(mesh, closed)["xyz".index(component)]
     largest = np.maximum.reduceat(np.abs(average.data), average.indptr[:-1])
 
     around, rule = stencils(mesh, False).by_node(mesh), _least_gradient(mesh)
@@ -127,15 +147,20 @@ def _matrices(mesh: Mesh, component: str, wall_recovery: bool) -> tuple[SparseRo
 
 def averages(mesh: Mesh, wall_recovery: bool) -> SparseRows:
     """The horizontal part of R for a scalar, from cells to vertices."""
-    return _matrices(mesh, "scalar", wall_recovery)[0]
+    return _matrices(mesh, "scalar", wall_recovery, False)[0]
 
 
 class Recovery:
-    """R of each component of a field in V0, in that `precision`. `sources` are what the lift needs of each."""
+    """R of each component of a field in V0, in that `precision`. `sources` are what the lift needs of each.
 
-    def __init__(self, field: LocalArray, wall_recovery: bool, precision: Any = np.float64) -> None:
+    A velocity is `closed` if it is held to zero on walls. Construction and the first `update` are collective.
+    """
+
+    def __init__(
+        self, field: LocalArray, wall_recovery: bool, precision: Any = np.float64, *, closed: bool = False
+    ) -> None:
         self._mesh = mesh = field.mesh
-        self._wall_recovery = wall_recovery
+        self._wall_recovery, self._closed = wall_recovery, closed
         self._column, self._ends = padded_zeros((mesh.layers + 1,)), np.zeros((len(mesh.vertices), 2, 2))
 
         def room(components: int) -> np.ndarray:
@@ -144,19 +169,22 @@ class Recovery:
         if field.space.name == "velocity":
             horizontal = room(count := mesh.coordinates.shape[2])
             self._components = [*"xyz"[:count]]
-            self.sources = [Source(field.faces.sides, np.zeros(0), horizontal, axis) for axis in range(count)]
+            to_fluxes = _NO_WEIGHTS if mesh.is_regular else flux_weights(mesh, closed)
+            self.sources = [
+                Source(field.faces.sides, np.zeros(0), horizontal, axis, to_fluxes) for axis in range(count)
+            ]
             if mesh.extruded:
                 self._components.append("w")
-                self.sources.append(Source(field.faces.levels, 1 / mesh.geometry.area, room(1), 0))
+                self.sources.append(Source(field.faces.levels, 1 / mesh.geometry.area, room(1), 0, _NO_WEIGHTS))
         else:
             self._components = ["scalar"]
-            self.sources = [Source(field.columns, np.ones(len(mesh.cells)), room(1), 0)]
+            self.sources = [Source(field.columns, np.ones(len(mesh.cells)), room(1), 0, _NO_WEIGHTS)]
 
     def update(self) -> None:
         """From the field, whose ghosts must be fresh. The result is right on the vertices of owned cells."""
         mesh = self._mesh
         for component, source in zip(self._components, self.sources, strict=True):
-            average, ends = _matrices(mesh, component, self._wall_recovery)
+            average, ends = _matrices(mesh, component, self._wall_recovery, self._closed)
             out = source.recovered[:, source.component]
             if source.q.shape[-1] > mesh.layers:  # θ and w have nodes on floor and lid, and need nothing more there.
                 _average_levels(average, source.q, out)

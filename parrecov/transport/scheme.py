@@ -33,6 +33,7 @@ class Transported:
     field: LocalArray
     form: str = "advective"  # or "conservative", or for ρ "last flux": the flux of a density that is advected
     wall_recovery: bool = True
+    closed: bool = False  # whether it is a velocity that is held to zero on walls
 
 
 class _Work(NamedTuple):
@@ -113,7 +114,9 @@ class RecoveredScheme:
     def __init__(self, members: Sequence[Transported], precision: Any = np.float64) -> None:
         self.mesh = mesh = members[0].field.mesh
         self._precision = precision
-        self._recoveries = [Recovery(member.field, member.wall_recovery, precision) for member in members]
+        self._recoveries = [
+            Recovery(member.field, member.wall_recovery, precision, closed=member.closed) for member in members
+        ]
         self._members = members
         self._components = sum(len(recovery.sources) for recovery in self._recoveries)
         faces = 2 * mesh.dimension + 2
@@ -144,10 +147,12 @@ class RecoveredScheme:
         for member, recovery in zip(self._members, self._recoveries, strict=True):
             if member.field in targets:
                 recovery.update()
-                form = Form(mesh.is_uniform, member.form == "conservative", mixes=False, on_sphere=mesh.on_sphere)
+                is_velocity = member.field.space.name == "velocity"
+                is_skewed, is_curved = is_velocity and not mesh.is_regular, is_velocity and mesh.on_sphere
+                form = Form(mesh.is_uniform, member.form == "conservative", False, is_skewed, is_curved)
                 moves_mass = int(member.field.space.name == "rho" and member.form != "advective")
                 rates = [(tendencies or {}).get(member.field, _NO_TENDENCY)] * len(recovery.sources)
-                if mesh.on_sphere and member.field.space.name == "velocity":
+                if is_curved:
                     rates = curvature(mesh).tendencies(member.field, wind)
                 for source, rate, target in zip(recovery.sources, rates, targets[member.field], strict=True):
                     works.append((form, _Work(source, rate, moves_mass, crossings or NO_CROSSINGS, target)))

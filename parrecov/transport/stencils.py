@@ -17,6 +17,7 @@ class Stencils(NamedTuple):
     cells: np.ndarray
     corners: np.ndarray
     weights: np.ndarray
+    offsets: np.ndarray  # from the vertex to the cell's centroid, unless the mesh is regular
 
     def by_node(self, mesh: Mesh) -> sparse.csr_matrix:
         """The weights as a matrix (vertices, cells × corners)."""
@@ -93,10 +94,11 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
         matrix = mean_over(node[~on_wall[vertex]]) + mean_over(node[inner != node]) @ lines
     matrix.sort_indices()
     cells, corners = np.divmod(matrix.indices, mesh.corners)
+    rows = entry_rows(matrix).astype(int)
+    offsets = np.zeros(0) if mesh.is_regular else _offsets(mesh, rows, matrix.indices, inner)
     # On a grid the cells at a vertex balance each other, and the sphere's surface keeps the paper's average.
     if mesh.extruded and not mesh.is_regular:
-        rows = entry_rows(matrix).astype(int)
-        correction = _linear_correction(mesh, rows, _offsets(mesh, rows, matrix.indices, inner), matrix.data)
+        correction = _linear_correction(mesh, rows, offsets, matrix.data)
         if not extrapolate:
             correction[on_wall[rows]] = 0
         matrix.data += correction
@@ -105,4 +107,5 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
         cells=by_number[cells].astype(np.uint32),
         corners=corners.astype(np.uint32),
         weights=matrix.data,
+        offsets=offsets,
     )

@@ -38,6 +38,7 @@ class Form(NamedTuple):
     is_uniform: bool  # whether the inverse of the mass matrix is one over the area
     is_conservative: bool
     mixes: bool  # whether `mix` counts
+    is_skewed: bool = False  # whether it is a velocity, on a base mesh that is not regular
     on_sphere: bool = False  # whether a horizontal velocity has three Cartesian components
 
     @property
@@ -68,6 +69,15 @@ def find_inflows(mesh: Connectivity, wind: Faces, out: np.ndarray) -> None:
 
 
 @part
+def has_even_w(form: Form) -> bool:
+    """Whether w is the same all over a level, rather than one over the area element, as RT0 has it.
+
+    On a cell that is no parallelogram the two differ at any resolution. A cell's mean hides that, but no flux does.
+    """
+    return bool(form.is_skewed) and not form.is_conservative
+
+
+@part
 def along_line(inflows: Any, upwind: Any, own: Any, outside: Any, change: Any) -> tuple[Any, Any]:
     """`change` plus Δq. Each argument is a pair, for the nodes a and b, and `upwind` is 2 max(i, 0)."""
     slope, jump_a, jump_b = own[0] - own[1], outside[0] - own[0], outside[1] - own[1]
@@ -86,7 +96,7 @@ def upwind_stage(
     slot, factor = stage.q[cell], stage.weight * motion.dt
     if form.is_uniform:
         factor /= geometry.area[cell]
-    inflow, change = scratch(q), scratch(q)  # by face; by node, which is 2 corner + top
+    inflow, change, upright = scratch(q), scratch(q), scratch(q)  # by face; by node, which is 2 corner + top
     for layer in layers(len(geometry.thickness), q):
         k, scale = unmasked(layer), factor * geometry.per_metre[layer]
         net = 0.0
@@ -104,7 +114,10 @@ def upwind_stage(
                     change[2 * corner + top] += net * own[top]
             outside = q[slot, corner, 1, k - 1], q[slot, corner, 0, k + 1]
             a, b = 2 * corner, 2 * corner + 1
-            change[a], change[b] = along_line(vertical, upwind, own, outside, (change[a], change[b]))
+            if has_even_w(form):
+                upright[a], upright[b] = along_line(vertical, upwind, own, outside, (0.0, 0.0))
+            else:
+                change[a], change[b] = along_line(vertical, upwind, own, outside, (change[a], change[b]))
 
         for axis in unrolled(axes):
             behind, ahead = stage.q[mesh.neighbours[cell, 2 * axis]], stage.q[mesh.neighbours[cell, 2 * axis + 1]]
@@ -125,6 +138,8 @@ def upwind_stage(
             corner, top, result = node >> 1, node & 1, change[node]
             if not form.is_uniform:
                 result = _start(form, stage, q, slot, corner, top, k)
+                if has_even_w(form):
+                    result += upright[node] * (1 / geometry.area[cell])
                 for other in unrolled(corners):
                     result += geometry.inverse_mass[cell, corner, other] * change[2 * other + top]
             q[stage.out, corner, top, k] = result
