@@ -6,6 +6,7 @@ import parrecov as pr
 
 RADIUS, ROTATION, HEIGHT = 6.37122e6, 7.292e-5, 30e3  # m, rad/s and m
 DAY = 86400.0  # s
+PRESSURES = [97500, 92500, 85000, 70000, 60000, 50000, 40000, 30000, 25000, 20000, 15000, 10000, 5000]  # Pa
 
 
 def background(z: np.ndarray) -> np.ndarray:
@@ -23,7 +24,11 @@ def main() -> None:
     mesh = pr.shell_mesh(RADIUS, HEIGHT, flags.cells, flags.nz, levels=levels)
     model = pr.CompressibleEuler(mesh, background, rotation=ROTATION, physics=[pr.HeldSuarez()], **flags.model)
     model.perturb_theta(0.1 * pr.Field(mesh, "theta", pr.Noise(0)))  # Without it, the flow keeps the cube's symmetry.
-    pr.Simulation(model, **flags.simulation).run()
+    simulation = pr.Simulation(model, **flags.simulation)
+    simulation.add_stream(
+        "climate", ["u", "temperature"], every=50 * DAY, average=["time", "zonal"], pressure=PRESSURES
+    )
+    simulation.run()
 
 
 if __name__ == "__main__":

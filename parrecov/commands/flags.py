@@ -157,12 +157,14 @@ class Parser(argparse.ArgumentParser):
         every = "model time between snapshots (default: %(default).10g s)"
         add("--output-every", default=output_every, help=every, **seconds)
 
-    def _add_solver_flags(self, usual_alpha: str, rtol: float) -> None:
+    def _add_solver_flags(self, usual_alpha: str, rtol: float, inner: int = 2) -> None:
         add = self.add_argument
         tolerance = "tolerance of the linear solves, relative to a step's first residual (default: %(default)g)"
         add("--solver-rtol", type=positive, default=rtol, metavar="RATIO", help=tolerance)
         add("--outer", type=count, default=2, metavar="N", help="transport iterations in a step (default: 2)")
-        add("--inner", type=count, default=2, metavar="N", help="solves in each outer iteration (default: 2)")
+        add(
+            "--inner", type=count, default=inner, metavar="N", help=f"solves in each outer iteration (default: {inner})"
+        )
         alpha = f"weight of the new time, from 0.5 to 1; above 0.5 it damps sound (default: {usual_alpha})"
         add("--off-centring", type=positive, metavar="ALPHA", help=alpha)
 

@@ -35,7 +35,7 @@ class SphereParser(Parser):
         if nz is None:
             self._add_solver_flags("0.5", _SHALLOW_RTOL)
         else:
-            self._add_solver_flags("0.55", _SHELL_RTOL)
+            self._add_solver_flags("0.55", _SHELL_RTOL, inner=1)  # S is linearised anew in each step.
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
         flags = super().parse_args(args, namespace)

@@ -1,8 +1,12 @@
 """The Helmholtz problem of each column alone, as if no air could leave it sideways.
 
 On the sphere the stratification differs so much between columns that the modes of a mean one would fit few of them.
-With V a column's own operator, V̄ the mean column's, H the horizontal one and d its diagonal, the preconditioner is
-(V + d)⁻¹ (V̄ + d) (V̄ + H)⁻¹: the modes' solution, and then a sweep of line relaxation for what the mean column misses.
+Let V be a column's own operator, V̄ the mean column's, H the horizontal one and d its diagonal. For a residual r,
+
+    y = (V + d)⁻¹ r,    z = (V̄ + H)⁻¹ (V̄ + d) y - y,    p = y + (V + d)⁻¹ (V̄ + d) z.
+
+The first sweep takes out the huge terms of thin layers, which cancel only with a column's own weights. The modes then
+spread what is left sideways, and the last sweep fits that to each column.
 """
 
 import numpy as np
@@ -60,10 +64,8 @@ def _find_bands(
 
 
 @kernel
-def _push(force: np.ndarray, scale: np.ndarray, pressure: np.ndarray, out: np.ndarray) -> None:
+def _push(force: np.ndarray, pressure: np.ndarray, out: np.ndarray) -> None:
     for cell in range(len(out)):
-        for k in layers(pressure.shape[-1]):
-            pressure[cell, k] *= scale[cell, k]
         for k in layers(out.shape[-1]):
             out[cell, k] = force[0, cell, k] * pressure[cell, k - 1] + force[1, cell, k] * pressure[cell, k]
 
@@ -94,8 +96,8 @@ class Columns:
         _find_bands(self._mass, resistance, self._expansion, self._force, self._bands)
         self._solver = Tridiagonals(self._bands)
 
-    def solve(self, pressure: np.ndarray, scale: np.ndarray) -> None:
-        """Apply it to scale × pressure, in place. Both are (owned columns, layers)."""
-        _push(self._force, scale, pressure, self._w)
+    def solve(self, pressure: np.ndarray) -> None:
+        """Apply it in place, to an array (owned columns, layers)."""
+        _push(self._force, pressure, self._w)
         self._solver.solve(self._w, self._w)
         _relieve(self._expansion, self._w, pressure)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..air.thermodynamics import C_P, cell_mean
+from ..kernels.arrays import multiply_rows, norm
 from ..kernels.products import Panels
 from ..solvers.matrices import assemble
 from ..solvers.screened import Tolerance
@@ -83,8 +84,9 @@ class VerticalModes:
             Panels(modes.T),
         )
 
-        leak = 2 * self._problems.steepness**2  # the diagonal of the horizontal Laplacian
+        self._leak = leak = 2 * self._problems.steepness**2  # the diagonal of the horizontal Laplacian
         self._kept = 1 / (1 + tau**2 * c_squared * leak)
+        self._to_amplitudes = Panels(inverse.T)
         self._to_residual = Panels(((self._kept * tau**2 * c_squared)[:, None] * modes).T)
         self._per_tolerance = 1 / float(np.linalg.norm(tau**2 * c_squared[:, None] * modes, 2))  # of a mode's residual
         from_sound = np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)
@@ -96,26 +98,43 @@ class VerticalModes:
 
     def follow(self, linear: Linearisation, resistance: np.ndarray) -> None:
         """From now on, let each column's own operator be that of `linear`, which has that `resistance`."""
-        self._columns = self._columns or Columns(self._mesh)
+        if not self._columns:
+            self._columns, self._work = Columns(self._mesh), np.zeros((2, *self._amplitudes.shape))
         self._columns.prepare(linear, resistance, self._kept)
         self._before = linear.reference.stiffness[: self._mesh.columns] * self._root / self._stiffness
-        self._after = 1 / self._before
 
     def __call__(self, residual: np.ndarray, change: np.ndarray) -> None:
         """Both are flat arrays of owned values."""
-        sources, amplitudes, is_uniform = self._sources, self._amplitudes, self._mesh.is_uniform and not self._columns
+        sources, amplitudes, is_uniform = self._sources, self._amplitudes, self._mesh.is_uniform
         residual, change = residual.reshape(sources.shape), change.reshape(sources.shape)
+        if self._columns:
+            self._between_columns(self._columns, residual, change)
+            return
         self._to_modes.multiply(residual if is_uniform else residual * self._before, sources)
         tolerance = self.tolerance and self.tolerance._replace(absolute=self.tolerance.absolute * self._per_tolerance)
         self._problems.solve(sources, amplitudes, tolerance)
-        if self._columns:
-            amplitudes *= self._shifts
-            self._to_residual.multiply(amplitudes, change)
-            self._columns.solve(change, self._after)
-            return
         self._from_modes.multiply(amplitudes, change)
         if not is_uniform:
             change *= self._after
+
+    def _between_columns(self, columns: Columns, residual: np.ndarray, change: np.ndarray) -> None:
+        """The modes, with a sweep of line relaxation before and after them; see columns.py."""
+        amplitudes, (relaxed, work) = self._amplitudes, self._work
+        np.multiply(residual, self._kept, out=change)
+        columns.solve(change)
+        self._to_amplitudes.multiply(np.multiply(change, self._before, out=work), relaxed)
+        multiply_rows(relaxed, self._shifts, self._sources)
+        tolerance = None
+        if self.tolerance:  # It is relative to what the first sweep has left.
+            left = self._leak * norm(self._mesh.comm, relaxed.ravel())
+            tolerance = Tolerance(self.tolerance.relative * left, relative=0.0)
+        self._problems.solve(self._sources, amplitudes, tolerance)
+        amplitudes -= relaxed
+        amplitudes *= self._shifts
+        self._to_residual.multiply(amplitudes, work)
+        work /= self._before
+        columns.solve(work)
+        change += work
 
 
 def helmholtz_matrix(linear: Linearisation, bands: np.ndarray) -> Any:
