@@ -33,9 +33,12 @@ def main() -> None:
     parser.add_argument(
         "--steady", action="store_true", help="leave out the bump, so that only the mesh breaks the jet"
     )
+    parser.add_argument("--viscosity", type=float, default=0.0, help="in m²/s; the viscous form of the case has 1e5")
     flags = parser.parse_args()
     mesh = pr.sphere_mesh(RADIUS, flags.cells)
-    model = pr.ShallowWater(mesh, balanced_height, gravity=GRAVITY, rotation=ROTATION, **flags.model)
+    model = pr.ShallowWater(
+        mesh, balanced_height, gravity=GRAVITY, rotation=ROTATION, viscosity=flags.viscosity, **flags.model
+    )
     model.velocity.assign(lambda longitude, latitude: (jet(latitude), 0))
     if not flags.steady:
         model.depth += pr.Field(mesh, "rho", bump)

@@ -56,7 +56,9 @@ class Sponge:
         """In 1/s: that of the horizontal wind and θ, and that of w beside μ. Collective."""
         *horizontal, z = position
         at_sides = np.zeros_like(z)
-        for name, x, width in zip("xy", horizontal, self.sides, strict=False):
+        if mesh.on_sphere and any(self.sides):
+            raise InputError("the sponge has sides, and a sphere has none. Leave out sides=.")
+        for name, x, width in zip(mesh.coordinate_names, horizontal, self.sides, strict=False):
             low, high = mesh.bounds[name]
             if 2 * width >= high - low:
                 raise InputError(

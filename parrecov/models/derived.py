@@ -33,6 +33,10 @@ _KINDS = {
     "vorticity_y": ("rho", "vorticity along y", "s-1", "atmosphere_y_relative_vorticity"),
     "vorticity_z": ("rho", "vertical vorticity", "s-1", "atmosphere_upward_relative_vorticity"),
 }
+_ON_SPHERE = {
+    "vorticity_x": ("rho", "eastward vorticity", "s-1"),
+    "vorticity_y": ("rho", "northward vorticity", "s-1"),
+}
 
 
 def _exner(rho: Field, theta: Field) -> np.ndarray:
@@ -57,7 +61,7 @@ class Derived:
         return found | {"vorticity": found["vorticity_y" if is_slice else "vorticity_z"]}
 
     def _field(self, name: str) -> Field:
-        space, *description = _KINDS[name]
+        space, *description = (_KINDS | _ON_SPHERE if self._mesh.on_sphere else _KINDS)[name]
         field = Field(self._mesh, space)
         field.owned_columns[:], field.description = getattr(self, name)(), tuple(description)
         return field
@@ -95,7 +99,7 @@ class Derived:
         if self._water and self._at_rest.water:
             water_at_rest = sum(field.owned_columns for field in self._at_rest.water)
             ratio *= (1 + water_at_rest) / (1 + sum(field.owned_columns for field in self._water.species.values()))
-        return GRAVITY * (ratio - 1)
+        return GRAVITY / self._mesh.widening(self._mesh.raised(self._mesh.levels)[: len(ratio)]) ** 2 * (ratio - 1)
 
     def _sideways_outflow(self) -> np.ndarray:
         """Over the cell's volume."""
@@ -115,12 +119,16 @@ class Derived:
         mesh, result = self._mesh, self._sideways_outflow()
         if mesh.has_terrain:
             for slope, u in zip(ground_slopes(mesh), centre_velocity(self._state.velocity), strict=False):
-                result -= slope * upwards(mesh, u[: mesh.columns] * mesh.decay(mesh.heights))
+                rise = upwards(mesh, u[: mesh.columns] * mesh.decay(mesh.heights))
+                result -= slope * rise / mesh.widening(mesh.heights)
         return result
 
     def _curl(self, first: str, second: str) -> np.ndarray:
-        """∂b/∂α - ∂a/∂β, for the components a and b along the `first` axis α and the `second` β."""
-        i, j = map(self._mesh.coordinate_names.index, (first, second))
+        """∂b/∂α - ∂a/∂β, for the components a and b along the `first` axis α and the `second` β.
+
+        On the sphere, x is eastwards and y northwards.
+        """
+        i, j = map(("xz" if self._mesh.dimension == 1 else "xyz").index, (first, second))
         gradient = velocity_gradient(self._state.velocity)
         return gradient[j][i] - gradient[i][j]
 
@@ -131,4 +139,5 @@ class Derived:
         return self._curl("z", "x")
 
     def vorticity_z(self) -> np.ndarray:
-        return curl_along_layers(self._state.velocity) if self._mesh.on_sphere else self._curl("x", "y")
+        is_level_shell = self._mesh.on_sphere and not self._mesh.has_terrain
+        return curl_along_layers(self._state.velocity) if is_level_shell else self._curl("x", "y")

@@ -15,9 +15,11 @@ from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.shallow_water import ShallowEquations
 from ..dynamics.step_range import take_in_parts
 from ..mesh.mesh import Mesh
+from ..physics.diffusion import smooth, smooth_wind
 from ..physics.formulas import Variables
+from ..physics.stress import stress
 from ..runtime.ensembles import require_same_on_all
-from ..runtime.errors import InputError, RunError, require_duration, require_positive
+from ..runtime.errors import InputError, RunError, require_duration, require_not_negative, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.ranges import ranges
 from ..spaces.curl import curl_along_layers
@@ -44,7 +46,8 @@ class ShallowWater:
 
     It starts at rest or in any `geostrophic_wind`, up to `surface_height` over the `ground`. Both are in m, and are
     anything that a Field can be assigned. Its state is the Fields `velocity`, `depth` and the `tracers`, and in a
-    rotating slice `v`. `gravity` is in m/s². The other arguments are as for CompressibleEuler.
+    rotating slice `v`. `gravity` is in m/s². A `viscosity` ν in m²/s adds ν∇² of the wind and of the surface's height.
+    The other arguments are as for CompressibleEuler.
     """
 
     def __init__(
@@ -54,6 +57,7 @@ class ShallowWater:
         *,
         ground: Any = 0.0,
         gravity: float = GRAVITY,
+        viscosity: float = 0.0,
         rotation: Any = 0.0,
         coriolis: Any = 0.0,
         geostrophic_wind: Any = None,
@@ -66,6 +70,7 @@ class ShallowWater:
             outer, inner, 0.5 if off_centring is None else off_centring, solver_rtol, False
         )
         self._gravity = require_positive("gravity", gravity)
+        self._viscosity = require_not_negative("viscosity", viscosity)
         if mesh.layers > 1 or (mesh.on_sphere and mesh.extruded):
             raise InputError("shallow water has one layer. Use sphere_mesh, or a flat mesh with nz=1.")
         if mesh.has_terrain:
@@ -74,6 +79,7 @@ class ShallowWater:
         self.mesh, self.comm, self.cell_count = mesh, mesh.comm, mesh.cell_count
         self._options = {"gravity": self._gravity, **self._rotation.parameters, **asdict(self._settings)}
         del self._options["paper_iteration"]
+        self._options |= {"viscosity": self._viscosity} if self._viscosity else {}
         require_same_on_all(mesh.comm, self._options, "the model's")
         require_memory(mesh.comm, _BYTES_PER_CELL * mesh.cell_count, f"a model of {mesh.cell_count:,} cells")
         self.ground, self.depth = Field(mesh, "rho", ground), Field(mesh, "rho", surface_height)
@@ -104,6 +110,8 @@ class ShallowWater:
 
     def add_tracer(self, name: str, function: Any) -> Field:
         """A new concentration, from `function` at the cells' centres. It keeps its mass and its range."""
+        if self._viscosity:
+            raise InputError("the viscosity moves fluid without its tracers, which would lose mass. Use viscosity=0.")
         return self._tracers.add(name, function, "rho", [*self.variables, *self.diagnostics()])
 
     def variable(self, name: str) -> Field:
@@ -120,13 +128,19 @@ class ShallowWater:
 
     def step(self, dt: float) -> None:
         """Advance the state by `dt` seconds, in equal parts if that is too long for the flow."""
-        dt, start = require_duration("dt", dt), self.time
+        dt, start = self._checked_step(dt), self.time
         self.courant, self._iterations = 0.0, 0
         if self._equations.range.cfl:  # A Simulation is following the flow, and will itself try a shorter step.
             self._take(dt)
         else:
             take_in_parts(dt, self._take, lambda text: self._warnings.give("long step", text), self._where)
         self.time = start + dt
+
+    def _checked_step(self, dt: float) -> float:
+        dt = require_duration("dt", dt)
+        if self._viscosity:
+            stress(self.mesh).parts(self._viscosity, dt, s=0)
+        return dt
 
     def _where(self) -> str:
         return fastest_wind(self.velocity)
@@ -137,6 +151,10 @@ class ShallowWater:
         except RunError as error:
             self._require_physical()
             raise RunError(f"{error}; {self._where()}") from None
+        if self._viscosity:
+            smooth_wind(self, self._viscosity, dt)
+            smooth(surface := self.depth + self.ground, self._viscosity, dt)
+            self.depth.owned[:] = surface.owned - self.ground.owned
         self._require_physical()
         self.courant = max(self.courant, dt * self._equations.rates.total)
         self._iterations += self._equations.solver.iterations
@@ -214,7 +232,7 @@ class ShallowWater:
         return {"ground.height": self.ground, **(self._coriolis.givens if self._coriolis else {})}
 
     def prepare(self, dt: float) -> None:
-        self._equations.prepare(require_duration("dt", dt))
+        self._equations.prepare(self._checked_step(dt))
 
     def longest_step(self, cfl: float) -> float:
         return self._equations.longest_step(cfl)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..runtime.errors import InputError, require_not_negative
 from ..runtime.timers import timers
+from ..spaces.field import Field
 from ..spaces.local import LocalArray, refresh
 from .process import Process
 from .scalar_mixing import scalar_mixing
@@ -25,6 +26,8 @@ def diffuse(model: Any, viscosity: np.ndarray | float, diffusivity: np.ndarray |
     refresh(rho, for_velocity, for_scalars)
     if np.ndim(viscosity) or viscosity:
         stress(mesh).step(model.velocity, rho.columns, for_velocity.columns, dt, s=1)
+        if model.v:  # Nothing varies across the slice, so that wind is mixed as a scalar is.
+            scalar_mixing(mesh, "rho").step([model.v], rho.columns, for_velocity.columns, dt)
     heating = model.water.anticipated_heating if model.water else 0.0
     model.theta.owned_columns[:] -= heating  # The water that gives it has yet to condense, and is mixed as vapour.
     for space in "rho", "theta":
@@ -33,6 +36,20 @@ def diffuse(model: Any, viscosity: np.ndarray | float, diffusivity: np.ndarray |
         ):
             scalar_mixing(mesh, space).step(fields, rho.columns, for_scalars.columns, dt)
     model.theta.owned_columns[:] += heating
+
+
+def smooth_wind(model: Any, viscosity: float, dt: float) -> None:
+    """A step of ν∇²v, for the velocity and any wind across a slice. Collective."""
+    ones = np.ones((len(model.mesh.cells), model.mesh.layers))
+    stress(model.mesh).step(model.velocity, ones, viscosity * ones, dt, s=0)
+    if model.v:
+        smooth(model.v, viscosity, dt)
+
+
+def smooth(field: Field, diffusivity: float, dt: float) -> None:
+    """A step of κ∇²q. Collective."""
+    ones = np.ones((len(field.mesh.cells), field.mesh.layers))
+    scalar_mixing(field.mesh, field.space.name).step([field], ones, diffusivity * ones, dt)
 
 
 class Diffusion(Process):
@@ -81,10 +98,9 @@ class Laplacian(Process):
         stress(model.mesh).parts(max(self.viscosity, self.diffusivity), dt, s=0)
 
     def apply(self, model: Any, dt: float) -> None:
-        mesh, ones = model.mesh, np.ones_like(model.rho.columns)
         if self.viscosity:
-            stress(mesh).step(model.velocity, ones, self.viscosity * ones, dt, s=0)
+            smooth_wind(model, self.viscosity, dt)
         if self.diffusivity:
             departure = model.theta - model.theta_background
-            scalar_mixing(mesh, "theta").step([departure], ones, self.diffusivity * ones, dt)
+            smooth(departure, self.diffusivity, dt)
             model.theta.owned[:] = model.theta_background.owned + departure.owned

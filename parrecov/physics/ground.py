@@ -42,15 +42,16 @@ class Ground(Process):
         if self.vapour_flux and not model.water:
             raise InputError("the ground has a vapour_flux, but the air is dry. Use a moist background, or moist=True.")
         self.totals = {"heat_from_ground": 0.0} | ({"vapour_from_ground": 0.0} if model.water else {})
-        self._depths = cell_squeeze(mesh)[: mesh.columns, None] * mesh.geometry.thickness[0]  # of the lowest layer
+        self._depths = cell_squeeze(mesh)[: mesh.columns, None] * mesh.geometry.thickness[0]  # volume over ground
         if self.roughness:
-            lowest = mesh.comm.allreduce(float(self._depths.min()), MPI.MIN) / 2
+            middles = cell_squeeze(mesh)[: mesh.columns, None] * mesh.heights[0]
+            lowest = mesh.comm.allreduce(float(middles.min()), MPI.MIN)
             if self.roughness >= lowest:
                 raise InputError(
                     "the roughness length is {} m, and the first level of the wind is at {} m. "
                     "Give a smaller one, or thicken the lowest layer.".format(*apart(self.roughness, lowest))
                 )
-            self._drag = (_KARMAN / np.log(self._depths / 2 / self.roughness)) ** 2
+            self._drag = (_KARMAN / np.log(middles / self.roughness)) ** 2
             self._to_facets = Operator(facets_of(mesh).mean[mesh.facets.owned])
 
     def _formulas(self) -> dict[str, tuple[Any, str]]:
@@ -88,7 +89,10 @@ class Ground(Process):
         """By the exact solution of ∂U/∂t = -C U²/Δz."""
         mesh, rates = model.mesh, LocalArray(model.mesh, "ground")
         *horizontal, w = (component[: mesh.columns, :1] for component in centre_velocity(model.velocity))
-        rates.owned_columns[:] = self._drag * np.sqrt(sum(u**2 for u in horizontal) + w**2) / self._depths
+        across = [model.v.owned_columns[:, :1]] if model.v else []
+        rates.owned_columns[:] = self._drag * np.sqrt(sum(u**2 for u in (*horizontal, *across)) + w**2) / self._depths
+        for v in across:
+            v /= 1 + dt * rates.owned_columns
         refresh(rates, near=True)
         model.velocity.faces.sides[mesh.facets.owned, :1] /= 1 + dt * self._to_facets(rates.columns)
         model.velocity.note_change()

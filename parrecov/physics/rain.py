@@ -60,6 +60,7 @@ def _convert(air: MoistAir, rho: np.ndarray, exner: np.ndarray, columns: np.ndar
 def _fall(
     rho: np.ndarray,
     depths: np.ndarray,
+    floors: np.ndarray,
     squeeze: np.ndarray,
     columns: np.ndarray,
     dt: float,
@@ -69,6 +70,7 @@ def _fall(
 ) -> None:
     """Each column takes as many parts of the step as it needs. Its nodes stand for `depths` times its `squeeze`.
 
+    `floors` has the area under each, over the ground's.
     What leaves a node is upwind with van Leer's limited slope. `fallen` gets what leaves the lowest, in kg/m².
     """
     top = len(depths) - 1
@@ -76,7 +78,7 @@ def _fall(
         left = dt
         while left > 0:
             for k in layers(top + 1):
-                rates[k] = fall_speed(rho[cell, k], rain[cell, k]) / (depths[k] * squeeze[cell])
+                rates[k] = fall_speed(rho[cell, k], rain[cell, k]) * floors[k] / (depths[k] * squeeze[cell])
             fastest = 0.0
             for level in range(top + 1):
                 fastest = max(fastest, rates[level])
@@ -120,5 +122,6 @@ class WarmRain(Process):
             before = air.theta[columns]
             _convert(air, rho, water.exner(air.theta), columns, dt)
             water.air.theta[columns] += air.theta[columns] - before
-            _fall(rho, depths, cell_squeeze(mesh), columns, dt, np.zeros(len(depths)), air.rain, rainfall.owned)
+            floors, rates = mesh.widening(np.pad(mesh.heights, (1, 0))) ** 2, np.zeros(len(depths))
+            _fall(rho, depths, floors, cell_squeeze(mesh), columns, dt, rates, air.rain, rainfall.owned)
         self.totals["rain_fallen"] = rainfall.integral()

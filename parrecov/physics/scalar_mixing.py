@@ -3,6 +3,8 @@
 The flux between two nodes follows from their difference: explicitly along the layers, and implicitly up the columns.
 Where levels slope or cells are skewed, the gradient has cross terms too. Those alone could make a new extreme, so they
 are limited to the field's range as in flux-corrected transport (Zalesak, 1979).
+
+In a shell, a side widens as much as the distance across it does, so only the levels' areas show the widening.
 """
 
 from collections.abc import Iterable
@@ -57,18 +59,19 @@ class _ScalarMixing:
         self._slopes = [slope * mesh.decay(between) for slope in ground_slopes(mesh)] if mesh.has_terrain else []
         self._plan_area = plan.area[: mesh.columns, None]
         spacing = np.outer(cell_squeeze(mesh)[: mesh.columns], np.diff(self._nodes))
-        self._upward = self._plan_area * (1 + sum(slope**2 for slope in self._slopes)) / spacing
+        self._upward = (
+            self._plan_area * (mesh.widening(between) ** 2 + sum(slope**2 for slope in self._slopes)) / spacing
+        )
 
-    def _by_node(self, in_layers: np.ndarray) -> np.ndarray:
-        """The integral over the depth that each node stands for."""
-        integrals = in_layers * self._mesh.geometry.thickness
+    def _by_node(self, integrals: np.ndarray) -> np.ndarray:
+        """Those over the layers, as integrals over the depth that each node stands for."""
         return shifted(integrals) if self._on_levels else integrals
 
     def parts(self, rho: np.ndarray, mu: np.ndarray, dt: float) -> tuple[int, np.ndarray, np.ndarray]:
         """Of a step; and the masses of the owned nodes, and those that pass each side in a second."""
         mesh = self._mesh
-        masses = self._by_node(rho[: mesh.columns]) * mesh.geometry.area[: mesh.columns, None]
-        sideways = self._to_facets(self._by_node(mu))
+        masses = self._by_node(rho[: mesh.columns] * mesh.geometry.thickness) * mesh.geometry.area[: mesh.columns, None]
+        sideways = self._to_facets(self._by_node(mu * mesh.depths))
         return explicit_parts(dt, greatest(mesh.comm, (self._all_sides(sideways) / masses).max())), masses, sideways
 
     def step(self, fields: Iterable[LocalArray], rho: np.ndarray, mu: np.ndarray, dt: float) -> None:

@@ -14,7 +14,7 @@ from ..kernels.spans import layers
 from ..runtime.errors import require_not_negative, require_positive
 from ..runtime.timers import timers
 from ..spaces.field import Field, volume_weights
-from ..spaces.neighbours import velocity_gradient
+from ..spaces.neighbours import scalar_gradient, velocity_gradient
 from ..spaces.slopes import cell_squeeze
 from .diffusion import diffuse
 from .process import Process
@@ -60,7 +60,8 @@ def frequency_squares(model: Any) -> np.ndarray:
         )
     else:
         rises = np.diff(theta) / cell_mean(theta)
-    return rises * np.outer(GRAVITY / cell_squeeze(mesh)[: mesh.columns], mesh.geometry.per_metre)
+    weakening = 1 / mesh.widening(mesh.heights) ** 2  # of gravity
+    return rises * np.outer(GRAVITY / cell_squeeze(mesh)[: mesh.columns], weakening / mesh.depths)
 
 
 class Smagorinsky(Process):
@@ -85,6 +86,8 @@ class Smagorinsky(Process):
             G, excess = velocity_gradient(model.velocity), frequency_squares(model) / -self.prandtl
             for i, j in itertools.combinations_with_replacement(range(len(G)), 2):  # S² is 2 SᵢⱼSᵢⱼ.
                 excess += 2 * G[i][i] ** 2 if i == j else (G[i][j] + G[j][i]) ** 2
+            if model.v:
+                excess += sum(shear**2 for shear in scalar_gradient(model.v))
             viscosity = self.fields["eddy_viscosity"].owned_columns
             viscosity[:] = self._length_squares * np.sqrt(np.fmax(excess, 0))
             diffuse(model, viscosity, viscosity / self.prandtl, dt)

@@ -7,6 +7,10 @@ On level ground, with δ the horizontal divergence and ζ the vorticity, the hor
 which needs no axes, and on rectangles is the usual one of a C-grid. That is explicit, and the terms in ∂²/∂z² are
 implicit. Over terrain all those run along the layers, and what that misses is added from the cells' centres.
 
+On a sphere of radius r, with w upwards, the horizontal force gains 2μu/r² + 2∇(μw/r), and the vertical one
+-2μ(δ + (1 + s)w/r)/r. The vertical shear is r ∂(u/r)/∂r, and its stress acts as r⁻³∂(r³τ)/∂r. So a solid rotation feels
+nothing. The step works with u over the widening, whose δ and ζ on the base mesh are the true ones.
+
 Only on level rectangles is the whole sure to take energy out. Elsewhere the last term, and what terrain adds, could
 put some in where μ jumps. So there they fade where μ varies by more than `_MOST_CONTRAST` within two cells.
 """
@@ -24,7 +28,14 @@ from ..spaces.field import Field
 from ..spaces.levels import on_levels, shifted
 from ..spaces.local import LocalArray, refresh
 from ..spaces.mass import side_mass_matrix
-from ..spaces.neighbours import along_layers, at_fixed_height, ground_slopes, velocity_along_layers
+from ..spaces.neighbours import (
+    as_cartesian,
+    at_fixed_height,
+    flattening,
+    ground_slopes,
+    vector_along_layers,
+    velocity_along_layers,
+)
 from ..spaces.slopes import cell_squeeze
 from ..transport.stencils import stencils
 from .columns import explicit_parts, mix_columns
@@ -53,7 +64,7 @@ def _vorticity(mesh: Mesh, plan: Facets) -> Any:
 
 
 class _Stress:
-    """On a flat base mesh. Every method is collective."""
+    """Every method is collective."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh, self._plan = mesh, (plan := facets_of(mesh))
@@ -113,6 +124,8 @@ class _Stress:
             return force
         at_vertices = self._to_vertices(mu)
         force -= self._along(at_vertices * self._vorticity(u))
+        if self._mesh.on_sphere:
+            force += 2 / self._mesh.radius**2 * self._mean(mu) * u
         if not s:
             return force
         from_gradient = self._along(at_vertices) * self._shear(u) - self._across(mu) * self._spread(u)
@@ -121,74 +134,86 @@ class _Stress:
         return force + 2 * self._mean(evenness) * from_gradient
 
     def _missed_over_terrain(self, velocity: Field, mu: np.ndarray, s: int) -> list[np.ndarray]:
-        """The true force less that along the layers, at the centres of the local cells, for each component."""
+        """The true force less that along the layers, at the centres of the local cells: Cartesian, and then upward.
+
+        In a shell it leaves out terms of the slope over the radius, as the mesh's geometry does.
+        """
         mesh, owned = self._mesh, slice(self._mesh.columns)
         level = velocity_along_layers(velocity)
-        true = [at_fixed_height(mesh, derivatives) for derivatives in level]
-        squeeze, decay = cell_squeeze(mesh)[owned, None], mesh.decay(mesh.heights)
-        forces = [LocalArray(mesh, "rho") for _ in level]
-        for i, force in enumerate(forces):
-            stress, along = ([mu[owned] * (G[i][j] + s * G[j][i]) for j in range(len(G))] for G in (true, level))
-            upward = stress[-1] - along[-1] - self._steepness.owned_columns * decay**2 * mu[owned] * level[i][-1]
+        true, axes = [at_fixed_height(mesh, derivatives) for derivatives in level], range(len(level))
+        squeeze, flatter = cell_squeeze(mesh)[owned, None], flattening(mesh, mesh.heights)
+
+        def cartesian(vector: list[np.ndarray]) -> list[np.ndarray]:
+            return [*as_cartesian(mesh, vector[:-1]), vector[-1]]
+
+        def stresses(G: list[list[np.ndarray]]) -> Any:
+            """For each component of the force, across each axis."""
+            return zip(*(cartesian([mu[owned] * (G[i][j] + s * G[j][i]) for i in axes]) for j in axes), strict=True)
+
+        shears, forces = cartesian([derivatives[-1] for derivatives in level]), []
+        for stress, along, shear in zip(stresses(true), stresses(level), shears, strict=True):
+            forces.append(force := LocalArray(mesh, "rho"))
+            upward = stress[-1] - along[-1] - self._steepness.owned_columns * flatter**2 * mu[owned] * shear
+            excesses = [LocalArray(mesh, "rho") for _ in range(mesh.dimension)]
             for j, slope in enumerate(ground_slopes(mesh)):
-                excess = LocalArray(mesh, "rho")
-                excess.owned_columns[:] = stress[j] - along[j]
-                refresh(excess)
-                force.owned_columns += along_layers(mesh, excess.columns)[j] - stress[j] * slope / (
-                    mesh.levels[-1] * squeeze
-                )
-                upward -= slope * decay * stress[j]
-            force.owned_columns += np.diff(_ends_closed(on_levels(mesh, upward)[:, 1:-1])) / (
-                squeeze * mesh.geometry.thickness
-            )
+                excesses[j].owned_columns[:] = stress[j] - along[j]
+                force.owned_columns -= stress[j] * (slope / (mesh.levels[-1] * squeeze))
+                upward -= slope * flatter * stress[j]
+            refresh(*excesses)
+            for j, derivatives in enumerate(vector_along_layers(mesh, [excess.columns for excess in excesses])):
+                force.owned_columns += derivatives[j]
+            force.owned_columns += np.diff(_ends_closed(on_levels(mesh, upward)[:, 1:-1])) / (squeeze * mesh.depths)
         refresh(*forces, near=True)
         return [force.columns for force in forces]
 
     def step(self, velocity: Field, rho: np.ndarray, mu: np.ndarray, dt: float, s: int) -> None:
         """`rho` and `mu`, which is ρ times the viscosity, are (cells, layers) with fresh ghosts."""
         mesh, plan, owned, facets = self._mesh, self._plan, slice(self._mesh.columns), self._mesh.facets.owned
-        thickness, squeeze, steepness = (
-            mesh.geometry.thickness,
-            cell_squeeze(mesh)[:, None],
-            self._steepness.columns[:, :1],
-        )
         parts = self.parts(greatest(mesh.comm, (mu[owned] / rho[owned]).max()), dt, s)
-        dt, (sides, levels), side_squeeze = dt / parts, velocity.faces, plan.squeeze[:, None]
-        side_areas, spacing = plan.length[:, None] * side_squeeze * thickness, side_squeeze * np.diff(mesh.heights)
-        # For each m² of the plan: the masses of the nodes of u and of w, and what they swap up the columns
+        dt, (sides, levels), thickness, inner = dt / parts, velocity.faces, mesh.geometry.thickness, mesh.levels[1:-1]
+        squeeze, side_squeeze = cell_squeeze(mesh)[owned, None], plan.squeeze[:, None]
+        widening, level_areas = mesh.widening(mesh.heights), mesh.widening(inner) ** 2
+        side_areas = plan.length[:, None] * side_squeeze * (mesh.depths * widening**2)
+        spacing, steepness = side_squeeze * (np.diff(mesh.heights) / level_areas**2), self._steepness.columns[:, :1]
+
+        # For each m² of the plan: the inertia of the nodes of u and of w, and what they swap up the columns
         mu_on_edges = self._mean(on_levels(mesh, mu)[:, 1:-1])  # where the sides meet the inner levels
-        side_rho = self._mean(rho)
-        side_masses, level_masses = (
-            (side_rho * side_squeeze * thickness)[facets],
-            shifted(rho[owned] * thickness) * squeeze[owned],
-        )
-        side_swaps = (dt * mu_on_edges * (1 + self._mean(steepness) * mesh.decay(mesh.levels[1:-1]) ** 2) / spacing)[
-            facets
-        ]
-        level_swaps = (
-            dt * mu[owned] * (1 + s + steepness[owned] * mesh.decay(mesh.heights) ** 2) / (squeeze[owned] * thickness)
-        )
-        level_depths = squeeze[owned] * shifted(thickness)[1:-1]
+        side_rho = self._mean(rho) * widening**2
+        side_masses = (side_rho * side_squeeze * thickness)[facets]
+        side_swaps = (dt * mu_on_edges * (1 + self._mean(steepness) * flattening(mesh, inner) ** 2) / spacing)[facets]
+        level_masses = shifted(rho[owned] * thickness) * squeeze
         level_masses[:, [0, -1]] *= _FIXED
+        level_swaps = dt * mu[owned] * (1 + s + steepness[owned] * flattening(mesh, mesh.heights) ** 2)
+        level_swaps /= squeeze * (mesh.depths / widening**2)
+        level_depths = squeeze * (shifted(thickness)[1:-1] / level_areas**2)
         evenness = self._evenness(mu) if mesh.has_terrain or not mesh.is_regular else np.ones(())
+        is_shell = mesh.on_sphere and mesh.extruded
         for _ in range(parts):
             refresh(velocity)
+            # In a shell, w is here times the widening squared, `edge_stress` its cube, and `on_w` its fourth power.
             u, w = sides / side_areas, levels / mesh.geometry.area[:, None]
             on_u, edge_stress = self._horizontal_force(u, mu, evenness, s), mu_on_edges * self._across(w[:, 1:-1])
             if s:
                 on_u += np.diff(_ends_closed(edge_stress)) / (side_squeeze * thickness)
                 edge_stress += mu_on_edges * np.diff(u) / spacing
             on_w = self._divergence(edge_stress)[owned]
+            if is_shell:
+                w /= mesh.widening(mesh.levels) ** 2
+                radii = mesh.radius * widening
+                swelling = mu * (w[:, 1:] + w[:, :-1]) / (2 * radii)
+                on_u += 2 * self._across(swelling)
+                hoop = 2 * (mu * self._divergence(u) + (1 + s) * swelling)[owned] / radii
+                on_w -= on_levels(mesh, hoop)[:, 1:-1] * level_areas**2
             if mesh.has_terrain:
                 *horizontal, vertical = self._missed_over_terrain(velocity, evenness * mu, s)
-                on_u += sum(normal(force) for normal, force in zip(self._normal_part, horizontal, strict=True))
-                on_w += on_levels(mesh, vertical[owned])[:, 1:-1]
+                on_u += widening * sum(part(force) for part, force in zip(self._normal_part, horizontal, strict=True))
+                on_w += on_levels(mesh, vertical[owned])[:, 1:-1] * level_areas**2
             u, w = u[facets] + dt * on_u[facets] / side_rho[facets], w[owned]
             w[:, 1:-1] += dt * on_w * level_depths / level_masses[:, 1:-1]
             mix_columns(side_masses, side_swaps, u)
             mix_columns(level_masses, level_swaps, w)
             sides[facets] = u * side_areas[facets] * plan.is_inside[facets, None]
-            levels[owned, 1:-1] = w[:, 1:-1] * mesh.geometry.area[owned, None]
+            levels[owned, 1:-1] = w[:, 1:-1] * np.outer(mesh.geometry.area[owned], level_areas)
             velocity.note_change()
 
 

@@ -9,7 +9,7 @@ from ..data.weights import polynomial
 from ..kernels.sparse import Operator
 from ..mesh.connectivity import side_corners
 from ..mesh.mesh import Mesh, once_per_mesh
-from .frames import speed_geometry
+from .frames import centre_axes, speed_geometry
 from .local import refresh
 from .slopes import cell_squeeze
 
@@ -51,7 +51,7 @@ def to_neighbours(mesh: Mesh) -> np.ndarray:
 
 @once_per_mesh
 def _derivatives(mesh: Mesh) -> list[Operator]:
-    """Along each axis, from the local columns to the owned ones.
+    """Along each of the `centre_axes` on the base mesh, from the local columns to the owned ones.
 
     Each is the slope of the quadratic that best fits the columns within two steps, and the nearest of them best of all.
     So walls lose no order.
@@ -59,8 +59,10 @@ def _derivatives(mesh: Mesh) -> list[Operator]:
     first, steps = mesh.connectivity.neighbours[: mesh.columns], to_neighbours(mesh)
     own = steps[: mesh.columns]
     columns = np.hstack([first, mesh.connectivity.neighbours[first].reshape(mesh.columns, -1)])
-    offsets = np.hstack([own, (own[:, :, None] + steps[first]).reshape(mesh.columns, -1, mesh.dimension)])
+    offsets = np.hstack([own, (own[:, :, None] + steps[first]).reshape(mesh.columns, -1, own.shape[2])])
     corners = mesh.coordinates[: mesh.columns, side_corners(mesh.dimension)].mean(axis=2)
+    if mesh.on_sphere:  # As seen from above each column
+        offsets, corners = (each @ centre_axes(mesh)[: mesh.columns].swapaxes(1, 2) for each in (offsets, corners))
     per_cell = np.linalg.inv(corners[:, 1::2] - corners[:, ::2])  # Narrow cells count as square ones.
     xi = offsets @ per_cell
     a, b = np.triu_indices(mesh.dimension)
@@ -84,14 +86,42 @@ def _derivatives(mesh: Mesh) -> list[Operator]:
 
 
 def along_layers(mesh: Mesh, values: np.ndarray) -> list[np.ndarray]:
-    """The derivative along each horizontal axis of `values` (cells, n) with fresh ghosts, on the owned columns."""
+    """The derivative along each horizontal axis of `values` (cells, n) with fresh ghosts, on the owned columns.
+
+    It is per metre of the base mesh: in a shell, divide it by the widening.
+    """
     return [derivative(values) for derivative in _derivatives(mesh)]
+
+
+def as_cartesian(mesh: Mesh, vector: list[np.ndarray]) -> list[np.ndarray]:
+    """The components of a horizontal `vector`, from those (columns, n) along the `centre_axes`."""
+    if not mesh.on_sphere:
+        return vector
+    (u, v), (east, north) = vector, np.moveaxis(centre_axes(mesh)[: len(vector[0]), ..., None], 0, 2)
+    return [u * a + v * b for a, b in zip(east, north, strict=True)]
+
+
+def vector_along_layers(mesh: Mesh, vector: list[np.ndarray]) -> list[list[np.ndarray]]:
+    """[i][j] is the true derivative along axis j of component i of a horizontal `vector` (cells, layers).
+
+    The axes turn from column to column on the sphere, so there its Cartesian components are differentiated.
+    """
+    slopes = [along_layers(mesh, part) for part in as_cartesian(mesh, vector)]
+    if not mesh.on_sphere:
+        return slopes
+    axes, narrowing = np.moveaxis(centre_axes(mesh)[: mesh.columns, ..., None], 0, 2), 1 / mesh.widening(mesh.heights)
+    return [[sum(axis[c] * slopes[c][j] for c in range(3)) * narrowing for j in range(2)] for axis in axes]
 
 
 @once_per_mesh
 def ground_slopes(mesh: Mesh) -> list[np.ndarray]:
-    """Along each horizontal axis, under the owned columns; shape (columns, 1). Times `decay`, they are the levels'."""
+    """Along each horizontal axis, under the owned columns; shape (columns, 1)."""
     return along_layers(mesh, mesh.centre_ground[:, None])
+
+
+def flattening(mesh: Mesh, heights: np.ndarray) -> np.ndarray:
+    """The slope of the levels at `heights`, over that of the ground."""
+    return mesh.decay(heights) / mesh.widening(heights)
 
 
 def upwards(mesh: Mesh, values: np.ndarray, heights: np.ndarray | None = None) -> np.ndarray:
@@ -109,11 +139,16 @@ def velocity_along_layers(velocity: "Field") -> list[list[np.ndarray]]:
     *horizontal, w = centre_velocity(velocity)
     if mesh.has_terrain and len(levels) > 3:  # On the ground, w follows the lowest layer's wind, to first order only.
         w[:, 0] = w[:, 1:4] @ polynomial(levels[1:4], levels[:1], 3, None, 0.0).shares[0]
-    stretching = np.diff(w[: mesh.columns]) / np.outer(cell_squeeze(mesh)[: mesh.columns], mesh.geometry.thickness)
-    return [
-        *([*along_layers(mesh, u), upwards(mesh, u[: mesh.columns])] for u in horizontal),
-        [*along_layers(mesh, (w[:, 1:] + w[:, :-1]) / 2), stretching],
-    ]
+    stretching = np.diff(w[: mesh.columns]) / np.outer(cell_squeeze(mesh)[: mesh.columns], mesh.depths)
+    w = (w[:, 1:] + w[:, :-1]) / 2
+    of_wind, of_w = vector_along_layers(mesh, horizontal), along_layers(mesh, w)
+    if mesh.on_sphere:  # The upward direction turns too.
+        widening = mesh.widening(mesh.heights)
+        for axis, u in enumerate(horizontal):
+            of_wind[axis][axis] += w[: mesh.columns] / (mesh.radius * widening)
+            of_w[axis] = (of_w[axis] - u[: mesh.columns] / mesh.radius) / widening
+    rows = zip(of_wind, horizontal, strict=True)
+    return [*([*along, upwards(mesh, u[: mesh.columns])] for along, u in rows), [*of_w, stretching]]
 
 
 def at_fixed_height(mesh: Mesh, derivatives: list[np.ndarray]) -> list[np.ndarray]:
@@ -122,9 +157,16 @@ def at_fixed_height(mesh: Mesh, derivatives: list[np.ndarray]) -> list[np.ndarra
         return derivatives
     *horizontal, vertical = derivatives
     pairs = zip(horizontal, ground_slopes(mesh), strict=True)
-    return [*(along - slope * mesh.decay(mesh.heights) * vertical for along, slope in pairs), vertical]
+    return [*(along - slope * flattening(mesh, mesh.heights) * vertical for along, slope in pairs), vertical]
+
+
+def scalar_gradient(field: "Field") -> list[np.ndarray]:
+    """Of a field in ρ's space on a flat mesh, at the owned cells' centres. Collective."""
+    refresh(field)
+    mesh = field.mesh
+    return at_fixed_height(mesh, [*along_layers(mesh, field.columns), upwards(mesh, field.owned_columns)])
 
 
 def velocity_gradient(velocity: "Field") -> list[list[np.ndarray]]:
-    """[i][j] is ∂uᵢ/∂xⱼ at the owned cells' centres, to second order, on a flat base mesh. Collective."""
+    """[i][j] is ∂uᵢ/∂xⱼ at the owned cells' centres, to second order, along their axes. Collective."""
     return [at_fixed_height(velocity.mesh, derivatives) for derivatives in velocity_along_layers(velocity)]

@@ -70,7 +70,7 @@ def _linear_correction(mesh: Mesh, vertex: np.ndarray, offsets: np.ndarray, weig
 
 
 @once_per_mesh
-def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
+def stencils(mesh: Mesh, extrapolate: bool, always_linear: bool = False) -> Stencils:
     """The average over the cells at each vertex, and if asked its linear extrapolation to side walls."""
     by_number = np.argsort(mesh.cells.numbers)
     vertex = mesh.connectivity.vertices[by_number].astype(int).ravel()
@@ -94,7 +94,7 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
     matrix.sort_indices()
     cells, corners = np.divmod(matrix.indices, mesh.corners)
     # On a grid the cells at a vertex balance each other, and the sphere's surface keeps the paper's average.
-    if mesh.extruded and not mesh.is_regular:
+    if (mesh.extruded or always_linear) and not mesh.is_regular:
         rows = entry_rows(matrix).astype(int)
         correction = _linear_correction(mesh, rows, _offsets(mesh, rows, matrix.indices, inner), matrix.data)
         if not extrapolate:
