@@ -20,7 +20,7 @@ from ..runtime.rounding import ROUNDING, unwrapped
 from ..runtime.startup import MPI, split_arguments
 
 _SECONDS = {"d": 86400, "h": 3600, "min": 60, "s": 1, "": 1}
-_STREAM_NUMBERS = "every", "x", "y", "z", "longitude", "latitude"
+_STREAM_NUMBERS = "x", "y", "z", "longitude", "latitude", "grid", "pressure"
 
 
 def positive(text: str) -> float:
@@ -87,6 +87,11 @@ def stream(words: list[str]) -> dict[str, Any]:
             arguments[key] = names(text)
         elif key == "precision":
             arguments[key] = text
+        elif key == "every":
+            try:
+                arguments[key] = duration(text)
+            except argparse.ArgumentTypeError as error:
+                raise InputError(f"every of --stream {error}.") from None
         elif key in _STREAM_NUMBERS:
             try:
                 numbers = np.squeeze([float(number) for number in names(text)])
@@ -94,9 +99,8 @@ def stream(words: list[str]) -> dict[str, Any]:
             except ValueError:
                 raise InputError(f"{key} of --stream must be numbers between commas, not '{text}'.") from None
         else:
-            raise InputError(
-                unknown_name("setting of --stream", key, ["variables", "average", "precision", *_STREAM_NUMBERS])
-            )
+            known = "variables", "average", "precision", "every", *_STREAM_NUMBERS
+            raise InputError(unknown_name("setting of --stream", key, known))
     return arguments
 
 
@@ -132,6 +136,7 @@ class Parser(argparse.ArgumentParser):
                 **chosen,
             )
             more = "more output, such as: --stream low every=10 variables=u,w z=500; or with average=horizontal,time"
+            more += "; or with pressure=85000,50000; or on a sphere with grid=2.5 or average=zonal"
             shown: dict[str, Any] = {"nargs": "+", "metavar": ("NAME", "KEY=VALUE")}
             add("--stream", dest="chosen_streams", action="append", help=more, **shown, **chosen)
             add = self.add_argument_group("batch jobs").add_argument
@@ -152,10 +157,10 @@ class Parser(argparse.ArgumentParser):
         every = "model time between snapshots (default: %(default).10g s)"
         add("--output-every", default=output_every, help=every, **seconds)
 
-    def _add_solver_flags(self, usual_alpha: str) -> None:
+    def _add_solver_flags(self, usual_alpha: str, rtol: float) -> None:
         add = self.add_argument
         tolerance = "tolerance of the linear solves, relative to a step's first residual (default: %(default)g)"
-        add("--solver-rtol", type=positive, default=DEFAULT_SOLVER_RTOL, metavar="RATIO", help=tolerance)
+        add("--solver-rtol", type=positive, default=rtol, metavar="RATIO", help=tolerance)
         add("--outer", type=count, default=2, metavar="N", help="transport iterations in a step (default: 2)")
         add("--inner", type=count, default=2, metavar="N", help="solves in each outer iteration (default: 2)")
         alpha = f"weight of the new time, from 0.5 to 1; above 0.5 it damps sound (default: {usual_alpha})"
@@ -250,7 +255,7 @@ class CaseParser(Parser):
             add("--split-triangles", action="store_true", help="split the triangles of --mesh into quadrilaterals")
         self._add_time_flags(f"{dt:g} s per {dx:g} m of cell size", tmax, output_every)
         if euler:
-            self._add_solver_flags("0.5; over terrain 0.52")
+            self._add_solver_flags("0.5; over terrain 0.52", DEFAULT_SOLVER_RTOL)
             paper = "iterate as in the paper, which is unstable in a steady wind"
             add("--paper-iteration", action="store_true", default=argparse.SUPPRESS, help=paper)
 
