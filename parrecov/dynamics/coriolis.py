@@ -177,6 +177,7 @@ class SliceCoriolis(Coriolis):
         return self._f_times_u(wind.faces.sides) * -self._mesh.geometry.per_depth
 
     def _force_of(self, v: np.ndarray, duration: float) -> np.ndarray:
+        self._result.faces.levels.fill(0.0)  # A caller may have added to the last result.
         self._result.faces.sides[self._mesh.facets.owned] = duration * self._f_moments(v)
         self._result.data[wall_indices(self._mesh)] = 0
         return self._result.owned
