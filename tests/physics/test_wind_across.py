@@ -17,17 +17,21 @@ def rotating_slice(*physics, nz=10, **options):
 def test_the_wind_over_rough_ground_settles_into_an_ekman_spiral():
     """With W = u + iv - 10 m/s, ν W″ = i f W, with no stress at the lid and the drag law's at the ground."""
     f, viscosity, depth, z0 = 1e-3, 20.0, 500.0, 0.5
-    physics = pr.Ground(roughness=z0), pr.Diffusion(viscosity)
-    model = rotating_slice(*physics, nz=20, coriolis=f, geostrophic_wind=(10, 0))
-    for _ in range(200):
-        model.step(100.0)
-    k, z = np.sqrt(1j * f / viscosity), model.mesh.heights
+
+    def settled(dt):
+        physics = pr.Ground(roughness=z0), pr.Diffusion(viscosity)
+        model = rotating_slice(*physics, nz=20, coriolis=f, geostrophic_wind=(10, 0))
+        for _ in range(round(30 / f / dt)):
+            model.step(dt)
+        return (gather(model.variable("u")) + 1j * gather(model.v)).reshape(4, 20)
+
+    k, z = np.sqrt(1j * f / viscosity), 12.5 + 25 * np.arange(20)
     shape, drag, size = np.cosh(k * (depth - z)) / np.sinh(k * depth), (0.4 / np.log(z[0] / z0)) ** 2, 0
     for _ in range(100):
         lowest = 10 + size * shape[0]
         size = (size - drag * abs(lowest) * lowest / (viscosity * k)) / 2
-    found = (gather(model.variable("u")) + 1j * gather(model.v)).reshape(-1, len(z))
-    print(np.abs(found - 10 - size * shape).max(), (10 + size * shape)[[0, 5, -1]], found[0, [0, 5, -1]])
+    found = 2 * settled(100.0) - settled(200.0)  # Processes act after the dynamics, which is of first order in time.
+    print(np.abs(found - 10 - size * shape).max())
     assert found.imag.max() > 1.5
     assert np.abs(found - 10 - size * shape).max() < 0.15
 
@@ -56,3 +60,12 @@ def test_the_sponge_draws_it_back():
     model.step(1.0)
     rates = 0.1 * np.sin(np.pi / 2 * np.maximum(model.v.coordinates["z"] / 250 - 1, 0)) ** 2
     np.testing.assert_allclose(model.v.values, 3 + np.exp(-rates), atol=1e-6)
+
+
+def test_a_turning_wind_stays_uniform_along_the_slice():
+    """The Coriolis force once left some of w's momentum behind, on which noise grew threefold in a step."""
+    model = rotating_slice(nz=20, coriolis=1e-3)
+    model.velocity.assign(lambda x, z: (z / 250 + 1e-9 * pr.Noise(1)(x, z), 0), at_nodes=True)
+    for _ in range(20):
+        model.step(12.5)
+    assert np.ptp(gather(model.variable("u")).reshape(4, 20), axis=0).max() < 1e-8
