@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..air.background import MoistBackground
-from ..air.columns import balanced_exner
 from ..air.hydrostatic import Hydrostatic, warm_at_fixed_pressure
 from ..air.sounding import Sounding
-from ..air.thermodynamics import C_P, P_0, R_D, cell_mean, density
+from ..air.thermodynamics import P_0
 from ..air.water import Water
 from ..dynamics import semi_implicit
 from ..dynamics.coriolis import make_coriolis
 from ..dynamics.dry_euler import DryEuler
 from ..dynamics.moist_euler import MoistEuler
 from ..dynamics.rotation import Rotation
-from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, SHELL_SOLVER_RTOL, Settings
+from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.sponge import Sponge
 from ..dynamics.states import State
 from ..dynamics.step_range import take_in_parts
@@ -37,7 +36,7 @@ from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, 
 from ..runtime.functions import unrepeatable_part
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
-from ..runtime.ranges import greatest, ranges
+from ..runtime.ranges import ranges
 from ..runtime.timers import timers
 from ..spaces.components import component_names
 from ..spaces.descriptions import IN_MOIST_AIR
@@ -47,6 +46,7 @@ from ..spaces.local import LocalArray
 from ..spaces.probes import centred
 from ..transport.tracers import Tracers
 from .background_wind import background_wind
+from .balance import balance_from_ground, balance_to_pressure
 from .derived import Derived
 from .diagnostics import StateMeasures
 from .faults import fastest_wind, unphysical
@@ -87,8 +87,7 @@ class CompressibleEuler:
     `outer` and `inner` count the iterations of a step, and `off_centring` is the paper's α: by default
     0.5, or 0.52 over terrain, or 0.55 in a shell.
     `paper_iteration` uses the paper's own transport, which is unstable in a wind.
-    `solver_rtol` is the tolerance of the linear solves, relative to the first residual of a step: by default 1e-4,
-    or 1e-2 in a shell.
+    `solver_rtol` is the tolerance of the linear solves, relative to the first residual of a step.
     """
 
     def __init__(
@@ -107,13 +106,11 @@ class CompressibleEuler:
         outer: int = 2,
         inner: int = 2,
         off_centring: float | None = None,
-        solver_rtol: float | None = None,
+        solver_rtol: float = DEFAULT_SOLVER_RTOL,
         paper_iteration: bool = False,
     ) -> None:
         if off_centring is None:  # A wind that starts over terrain makes sound, which a centred step never damps.
             off_centring = 0.55 if mesh.on_sphere else 0.52 if mesh.has_terrain else 0.5
-        if solver_rtol is None:
-            solver_rtol = SHELL_SOLVER_RTOL if mesh.on_sphere else DEFAULT_SOLVER_RTOL
         self._settings = Settings.checked(outer, inner, off_centring, solver_rtol, paper_iteration)
         self._viscosity = require_not_negative("viscosity", viscosity)
         self._diffusivity = require_not_negative("diffusivity", diffusivity)
@@ -226,23 +223,20 @@ class CompressibleEuler:
             self.water.require_possible()
             self.water.equilibrate()
 
-    def balance(self, surface_pressure: Any = P_0) -> None:
-        """Set ρ so that each column is in the model's own vertical balance, with θ, the water and the wind as they are.
+    def balance(self, surface_pressure: Any = None, *, pressure: Any = None) -> None:
+        """Put each column in the model's own vertical balance, with the wind and the water as they are.
 
-        `surface_pressure` is in Pa, and is anything that a Field in the space "ground" can be assigned.
+        It sets ρ from θ and the `surface_pressure`, by default 1000 hPa. Given the `pressure` everywhere instead, it
+        also sets θ between floor and lid. Each is in Pa, and is anything that a Field can be assigned.
         """
-        pressure = Field(self.mesh, "ground", surface_pressure)
-        if not (least := pressure.min()) > 0:
-            raise InputError(f"the surface pressure falls to {least:g} Pa. It must be positive.")
+        if pressure is not None and surface_pressure is not None:
+            raise InputError("give either the surface_pressure or the pressure everywhere, and not both.")
         self._require_physical()
-        at_ground = (pressure.owned_columns / P_0) ** (R_D / C_P)
-        exner = balanced_exner(self.mesh, at_ground, self._derive.loaded_theta(), self._equations.lift())
-        if greatest(self.comm, -exner.min()) >= 0:
-            raise InputError(
-                "with this θ, the pressure reaches zero below the lid. Lower the lid, or stratify the air."
-            )
-        self.rho.owned_columns[:] = density(exner, cell_mean(self.theta.owned_columns))
-        self.rho.chance = self.theta.chance * self.rho.max() / self.theta.min()
+        state = self.rho, self.theta, self._derive.loaded_theta(), self._equations.lift()
+        if pressure is None:
+            balance_from_ground(*state, P_0 if surface_pressure is None else surface_pressure)
+        else:
+            balance_to_pressure(*state, pressure)
 
     def start_from(self, snapshot: Any, *, time: float | None = None) -> None:
         """Take the state and the time of a run's snapshot: a file, a Dataset, or a folder's at `time` or last.
