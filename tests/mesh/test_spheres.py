@@ -175,7 +175,7 @@ def error_over_terrain(n, space):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("space", ["rho", "theta"])
+@pytest.mark.parametrize("space", ["rho", pytest.param("theta", marks=pytest.mark.slow)])
 def test_transport_over_terrain_is_of_second_order(space):
     coarse, fine = (error_over_terrain(n, space) for n in (6, 12))
     assert coarse > 3.4 * fine

@@ -14,7 +14,8 @@ def rotating_slice(*physics, nz=10, **options):
     return pr.CompressibleEuler(mesh, pr.Isentropic(), physics=physics, **{"coriolis": 1e-4} | options)
 
 
-def test_the_wind_over_rough_ground_settles_into_an_ekman_spiral():
+@pytest.mark.parametrize(("dt", "bound"), [(100.0, 0.15), pytest.param(25.0, 0.05, marks=pytest.mark.slow)])
+def test_the_wind_over_rough_ground_settles_into_an_ekman_spiral(dt, bound):
     """With W = u + iv - 10 m/s, ν W″ = i f W, with no stress at the lid and the drag law's at the ground."""
     f, viscosity, depth, z0 = 1e-3, 20.0, 500.0, 0.5
 
@@ -30,10 +31,9 @@ def test_the_wind_over_rough_ground_settles_into_an_ekman_spiral():
     for _ in range(100):
         lowest = 10 + size * shape[0]
         size = (size - drag * abs(lowest) * lowest / (viscosity * k)) / 2
-    found = 2 * settled(100.0) - settled(200.0)  # Processes act after the dynamics, which is of first order in time.
-    print(np.abs(found - 10 - size * shape).max())
+    found = 2 * settled(dt) - settled(2 * dt)  # Processes act after the dynamics, which is of first order in time.
     assert found.imag.max() > 1.5
-    assert np.abs(found - 10 - size * shape).max() < 0.15
+    assert np.abs(found - 10 - size * shape).max() < bound
 
 
 def test_the_models_viscosity_smooths_it():
