@@ -71,8 +71,11 @@ def _linear_correction(mesh: Mesh, vertex: np.ndarray, offsets: np.ndarray, weig
 
 
 @once_per_mesh
-def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
-    """The average over the cells at each vertex, and if asked its linear extrapolation to side walls."""
+def stencils(mesh: Mesh, extrapolate: bool, always_linear: bool = False) -> Stencils:
+    """The average over the cells at each vertex, and if asked its linear extrapolation to side walls.
+
+    On an irregular mesh it is exact for linear fields; on the sphere's surface only if `always_linear`.
+    """
     by_number = np.argsort(mesh.cells.numbers)
     vertex = mesh.connectivity.vertices[by_number].astype(int).ravel()
     node = np.arange(len(vertex))
@@ -95,9 +98,9 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
     matrix.sort_indices()
     cells, corners = np.divmod(matrix.indices, mesh.corners)
     rows = entry_rows(matrix).astype(int)
-    offsets = np.zeros(0) if mesh.is_regular else _offsets(mesh, rows, matrix.indices, inner)
+    offsets = np.zeros((0, 0)) if mesh.is_regular else _offsets(mesh, rows, matrix.indices, inner)
     # On a grid the cells at a vertex balance each other, and the sphere's surface keeps the paper's average.
-    if mesh.extruded and not mesh.is_regular:
+    if (mesh.extruded or always_linear) and not mesh.is_regular:
         correction = _linear_correction(mesh, rows, offsets, matrix.data)
         if not extrapolate:
             correction[on_wall[rows]] = 0
@@ -107,5 +110,5 @@ def stencils(mesh: Mesh, extrapolate: bool) -> Stencils:
         cells=by_number[cells].astype(np.uint32),
         corners=corners.astype(np.uint32),
         weights=matrix.data,
-        offsets=offsets,
+        offsets=np.ascontiguousarray(offsets),  # Kernels are compiled for one layout.
     )
