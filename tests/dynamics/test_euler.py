@@ -249,7 +249,7 @@ def test_a_value_that_is_not_finite_on_one_rank_stops_all(name):
     model = bubble_model()
     if WORLD.rank == WORLD.size - 1:
         model.state[name].owned[-3] = np.nan
-    with pytest.raises(pr.RunError, match=f"^{name} is not finite$"):
+    with pytest.raises(pr.RunError, match=f"^{name} is not finite, at x = [0-9]+ m, z = [0-9]+ m$"):
         model.step(1.0)
 
 

@@ -102,7 +102,7 @@ def assert_slope(errors, least, bound):
         ("terrain slice", 16, {"rho": 5e-4, "theta": 5e-4, "velocity": 6e-4}),
         ("box", 10, {"rho": 1.3e-3, "theta": 1.3e-3, "velocity": 1.7e-3}),
         ("stretched terrain box", 10, {"rho": 1.9e-3, "theta": 1.9e-3, "velocity": 2.3e-3}),
-        ("Gmsh", 20, {"rho": 1e-3, "theta": 1e-3}),
+        ("Gmsh", 20, {"rho": 1e-3, "theta": 1e-3, "velocity": 1.5e-3}),
     ],
 )
 def test_second_order_in_a_closed_domain(kind, n, bounds):
@@ -120,3 +120,31 @@ def test_p_b_keeps_second_order_at_walls():
 @pytest.mark.parametrize("space", [pytest.param("rho", marks=pytest.mark.slow), "theta"])
 def test_second_order_in_a_shell(space, n):
     assert_slope([error_in_shell(size, space) for size in (n, 2 * n)], 1.8, 0.45 / n**2)
+
+
+def turned_vector_errors(n, width):
+    """The four-part rotation of Bendall and Wimmer (2023), after its first part and at its end."""
+
+    def start(longitude, latitude):
+        distance = np.arccos(np.clip(cos(latitude) * cos(pi / 6) * cos(longitude) - sin(latitude) / 2, -1, 1))
+        return 0, 3 * exp(-((distance / width) ** 2))
+
+    def half_way_round(longitude, latitude):
+        """Parallel transport turns the vector against the local north."""
+        size, angle = start(longitude - pi, latitude)[1], pi * sin(latitude)
+        return size * sin(angle), size * cos(angle)
+
+    mesh = pr.sphere_mesh(1.0, n)
+    field, errors = pr.Field(mesh, "velocity", start), []
+    for psi in 2 * [lambda a, b: -pi * sin(b), lambda a, b: pi * cos(b) * cos(a)]:
+        pr.Transport(field, pr.Wind(mesh, stream_function=psi), subcycles="auto").step(1.0)
+        errors.append([field.errors(pr.Field(mesh, "velocity", exact))["l2"] for exact in (half_way_round, start)])
+    return np.array([errors[0][0], errors[-1][1]])
+
+
+@pytest.mark.parametrize(
+    ("n", "width", "bound"), [(12, 0.6, 0.03), pytest.param(48, 0.25, 0.01, marks=pytest.mark.slow)]
+)
+def test_a_vector_on_the_sphere_is_transported_at_second_order(n, width, bound):
+    for errors in zip(turned_vector_errors(n, width), turned_vector_errors(2 * n, width), strict=True):
+        assert_slope(errors, 1.8, bound)

@@ -179,7 +179,7 @@ def test_too_long_a_step_is_refused_and_changes_nothing(space, options, limit):
 
 @pytest.mark.mpi
 def test_bad_requests_are_refused():
-    mesh, box, sphere = pr.slice_mesh(1.0, 1.0, 6, 4), pr.slice_mesh(1.0, 1.0, 6, 4, walls=True), pr.sphere_mesh(1.0, 2)
+    mesh, box = pr.slice_mesh(1.0, 1.0, 6, 4), pr.slice_mesh(1.0, 1.0, 6, 4, walls=True)
     wind, theta = pr.Wind(mesh, (1, 0)), pr.Field(mesh, "theta")
     for request, message in [
         (lambda: pr.Wind(mesh, (0, 1)), "through the floor or the lid"),
@@ -190,7 +190,6 @@ def test_bad_requests_are_refused():
         (lambda: pr.Wind(mesh), "either a velocity or a stream_function"),
         (lambda: pr.Transport(pr.Field(box, "rho"), wind), "different meshes"),
         (lambda: theta - pr.Field(box, "theta"), "different meshes"),
-        (lambda: pr.Field(sphere, "velocity"), "vector field on the sphere"),
         (lambda: pr.Transport(theta, wind, limiter=True, projection="A"), "projection='B'"),
         (lambda: pr.Transport(pr.Field(mesh, "velocity"), wind, limiter=True), "limiter is for scalars"),
         (lambda: pr.Transport(theta, wind, subcycles=0), "subcycles"),
