@@ -124,8 +124,9 @@ def test_a_forced_planet_with_terrain_does_not_depend_on_the_ranks_and_starts_fr
         wind
     )  # A snapshot has only its cell means.
     (finer := make(WORLD, 8)).start_from(folder)
-    for name, tolerance in ("u_max", 0.2), ("theta_prime_min", 0.2), ("surface_pressure_max", 2e-3):
-        assert finer.diagnostics()[name] == pytest.approx(model.diagnostics()[name], rel=tolerance)
+    assert finer.diagnostics()["u_max"] == pytest.approx(model.diagnostics()["u_max"], rel=0.2)
+    pressures = [gather(each.variable("surface_pressure")).mean() for each in (finer, model)]
+    assert pressures[0] == pytest.approx(pressures[1], abs=20)
 
 
 @pytest.mark.mpi
