@@ -71,7 +71,7 @@ paper: setup
 
 # The standard cases, in out/cases/ and docs/figures/.
 cases: setup
-	for case in density_current gravity_wave mountain_wave terrain_advection sphere_deformation hadley; do \
+	for case in density_current gravity_wave rotating_wave mountain_wave terrain_advection sphere_deformation hadley; do \
 	    $(RUN) drivers/$$case.py --output out/cases/$$case --overwrite && cp out/cases/$$case/$$case.png docs/figures/ || exit; \
 	done
 	$(RUN) drivers/moist_bubble.py --output out/cases/moist_bubble --overwrite
