@@ -10,10 +10,16 @@ NUMERICS = tests/spaces tests/transport/test_operators.py tests/transport/test_t
 PAPER_FIELDS = --fields rho v theta r r_limited r_paper_limiter
 
 .NOTPARALLEL:
-.PHONY: bubble setup setup-test setup-lint test test-slow test-slurm slurm-start slurm-stop lint bench paper cases
+.PHONY: bubble storm globe setup setup-test setup-lint test test-slow test-slurm slurm-start slurm-stop lint bench paper cases
 
 bubble: setup
 	$(RUN) drivers/bubble.py $(FLAGS)
+
+storm: setup
+	$(RUN) drivers/supercell.py --cfl 4 $(FLAGS)
+
+globe: setup
+	$(RUN) drivers/baroclinic_wave.py $(FLAGS)
 
 setup:
 	@bash scripts/setup.sh
