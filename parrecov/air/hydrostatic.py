@@ -13,6 +13,7 @@ from ..spaces.field import Field
 from ..spaces.levels import between_layers
 from ..spaces.local import refresh
 from .background import Air, MoistBackground
+from .moist_air import pressure_of
 from .thermodynamics import C_P, GRAVITY, P_0, R_D, cell_mean, density
 
 _GROUND_STEPS, _MOST_ITERATIONS = 8, 100
@@ -65,6 +66,12 @@ class Hydrostatic:
                     "Lower the lid, or stratify it."
                 )
         return air, cell_exner
+
+    def surface_pressure(self) -> Field:
+        """In Pa, on the ground and not at z = 0."""
+        mesh, pressure = self._mesh, Field(self._mesh, "ground")
+        pressure.owned_columns[:] = pressure_of(self._exner_at(mesh.centre_ground[: mesh.columns, None]))
+        return pressure
 
     def _field(self, space: str, values: np.ndarray) -> Field:
         field = Field(self._mesh, space)

@@ -12,7 +12,6 @@ import numpy as np
 from ..air.background import MoistBackground
 from ..air.hydrostatic import Hydrostatic, warm_at_fixed_pressure
 from ..air.sounding import Sounding
-from ..air.thermodynamics import P_0
 from ..air.water import Water
 from ..dynamics import semi_implicit
 from ..dynamics.coriolis import make_coriolis
@@ -226,17 +225,19 @@ class CompressibleEuler:
     def balance(self, surface_pressure: Any = None, *, pressure: Any = None) -> None:
         """Put each column in the model's own vertical balance, with the wind and the water as they are.
 
-        It sets ρ from θ and the `surface_pressure`, by default 1000 hPa. Given the `pressure` everywhere instead, it
-        also sets θ between floor and lid. Each is in Pa, and is anything that a Field can be assigned.
+        It sets ρ from θ and the `surface_pressure`, by default the background's. Given the `pressure` everywhere
+        instead, it also sets θ between floor and lid. Each is in Pa, and is anything that a Field can be assigned.
         """
         if pressure is not None and surface_pressure is not None:
             raise InputError("give either the surface_pressure or the pressure everywhere, and not both.")
         self._require_physical()
         state = self.rho, self.theta, self._derive.loaded_theta(), self._equations.lift()
-        if pressure is None:
-            balance_from_ground(*state, P_0 if surface_pressure is None else surface_pressure)
-        else:
+        if pressure is not None:
             balance_to_pressure(*state, pressure)
+        else:
+            balance_from_ground(
+                *state, self._at_rest.surface_pressure() if surface_pressure is None else surface_pressure
+            )
 
     def start_from(self, snapshot: Any, *, time: float | None = None) -> None:
         """Take the state and the time of a run's snapshot: a file, a Dataset, or a folder's at `time` or last.

@@ -49,6 +49,17 @@ def test_air_over_a_mountain_stays_at_rest_and_nearly_so_with_another_lapse_rate
 
 
 @pytest.mark.mpi
+def test_balancing_leaves_the_background_as_it_is(tmp_path):
+    """Its surface pressure is not 1000 hPa on a mountain, nor at a sounding's station."""
+    (upland := tmp_path / "sounding").write_text("900 300 5\n0 300 5 0 0\n12000 340 0 0 0\n")
+    mesh = pr.shell_mesh(RADIUS, 10e3, 3, 4, terrain=lambda a, b: 1000 * sin(b) ** 2)
+    for background in pr.Stratified(), pr.Sounding(upland):
+        model = pr.CompressibleEuler(mesh, background)
+        model.balance()
+        np.testing.assert_allclose(gather(model.rho), gather(model.rho_background), rtol=1e-13)
+
+
+@pytest.mark.mpi
 def test_a_solid_rotation_is_the_same_flow_on_a_turning_planet_and_a_still_one():
     """Its balanced pressure is exact for isothermal air. The force of a deep atmosphere must then hold it."""
     radius, spin, temperature = 100e3, 8e-4, 250.0
