@@ -16,6 +16,7 @@ from ..kernels.sparse import Operator, SparseRows, row_sum
 from ..mesh.geometry import area_elements, gauss_rule, shape_functions
 from ..mesh.mesh import Mesh
 from ..runtime.functions import evaluate
+from ..runtime.ranges import greatest
 from ..spaces.faces import Faces, by_facet, owned_faces, wall_indices
 from ..spaces.field import Field
 from ..spaces.frames import upward
@@ -87,11 +88,13 @@ class Coriolis:
     def __init__(self, mesh: Mesh, rotation: Rotation) -> None:
         self._mesh, self._result = mesh, LocalArray(mesh, "velocity")
         self._make_matrices(rotation)
+        at_centres = rotation.coriolis_parameter(np.full((1, mesh.dimension), 0.5))
+        self.greatest_parameter = greatest(mesh.comm, np.abs(at_centres).max())  # |f|, in 1/s
         self._geostrophic_force: np.ndarray | None = None
         self.givens: dict[str, LocalArray] = {}  # what tells two functions of the same name apart
         if not mesh.on_sphere:
             self.givens["coriolis.parameter"] = f = LocalArray(mesh, "ground")
-            f.columns[:] = rotation.coriolis_parameter(np.full((1, mesh.dimension), 0.5))
+            f.columns[:] = at_centres
         if profile := rotation.geostrophic:
             *_, z = node_positions(mesh, "rho")
             winds = evaluate(mesh.comm, profile, "z", [z[:, 0]], "geostrophic_wind", 2)

@@ -60,7 +60,8 @@ class DryEuler:
         self._reference = self._make_reference()
         self._follows_flow = mesh.on_sphere  # whether S is linearised about each step's start, or about the background
         self._stratification = Stratification(state.theta, background.theta)
-        self.range = StepRange(mesh, self._stratification, self._cloud(), settings.off_centring)
+        f = coriolis.greatest_parameter if coriolis else 0.0
+        self.range = StepRange(mesh, self._stratification, self._cloud(), settings.off_centring, f)
         self.rates = CourantRates(0.0, 0.0, 0.0)
 
         self._forces = Forces(mesh, PressureForce(self._reference.loaded_theta, self._reference.exner))

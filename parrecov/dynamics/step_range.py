@@ -27,6 +27,7 @@ _MOST_STRETCHING = 1.0  # Beyond it, paths cross within a step.
 _CLOUD_COURANT, _CLOUD_FREQUENCY = 0.75, 0.5
 # Beyond that NΔt, waves grow where the state is not the background, unless α is at least this.
 _MOST_CENTRED_FREQUENCY, _SAFE_OFF_CENTRING = 10.0, 0.52
+_MOST_TURNING = 4.0  # Beyond that fΔt the solver stalls, as its preconditioner has no Coriolis force.
 _TRACE = 1e-6  # kg/kg of cloud
 _MOST_GROWTH = 0.5  # e-foldings of convection in one step
 _MOST_OVERTURNING = 0.1  # radians in one step, by the heating of the processes, which the step sees late
@@ -46,12 +47,17 @@ def _time_to(number: float, rate: float) -> float:
 
 
 class StepRange:
-    """The limits on a step, for air with that `stratification` as last measured, and that `cloud`. Collective."""
+    """The limits on a step, for air with that `stratification` as last measured, and that `cloud`. Collective.
 
-    def __init__(self, mesh: Mesh, stratification: Stratification, cloud: Field | None, off_centring: float) -> None:
+    `f` is the greatest size of the Coriolis parameter, in 1/s.
+    """
+
+    def __init__(
+        self, mesh: Mesh, stratification: Stratification, cloud: Field | None, off_centring: float, f: float
+    ) -> None:
         self.cfl: float | None = None  # a further limit, inside `within`
         self._is_centred = off_centring < _SAFE_OFF_CENTRING
-        self._mesh, self._stratification, self._cloud = mesh, stratification, cloud
+        self._mesh, self._stratification, self._cloud, self._f = mesh, stratification, cloud, f
         inverse_widths = np.linalg.norm(mesh.geometry.normals, axis=2) / mesh.geometry.area[:, None]
         self._wavenumber = greatest(mesh.comm, inverse_widths[: mesh.columns].max())  # of waves 2π cells long
 
@@ -101,6 +107,7 @@ class StepRange:
                 _time_to(_MOST_HORIZONTAL_COURANT, rates.horizontal),
                 f"its horizontal Courant number is above {_MOST_HORIZONTAL_COURANT:g}",
             ),
+            Limit(_time_to(_MOST_TURNING, self._f), f"fΔt is above {_MOST_TURNING:g}, for the Coriolis parameter f"),
         ]
         if (growth_rates := self._stratification.growth_rates).any():
             limits.append(Limit(_time_to(_MOST_GROWTH, self._fastest(growth_rates)), "the air is too unstable for it"))
@@ -129,11 +136,11 @@ class StepRange:
         return _time_to(max(cfl, 1), speed * self._wavenumber)
 
     def longest_step(self, rates: CourantRates, cfl: float) -> float:
-        """The step for `cfl`, in seconds. It also resolves gravity waves, which a longer one would slow down."""
+        """The step for `cfl`, in seconds. It also resolves inertia-gravity waves, which a longer one would slow."""
         if cfl > _MOST_HORIZONTAL_COURANT:
             shown, most = apart(cfl, _MOST_HORIZONTAL_COURANT)
             raise InputError(f"--cfl is {shown}, and the model is sound up to {most}. Lower it.")
-        for_waves = _time_to(max(cfl, 1), self._fastest(self._stratification.frequencies))
+        for_waves = _time_to(max(cfl, 1), max(self._fastest(self._stratification.frequencies), self._f))
         return min(for_waves, self._limit(rates, for_waves, cfl).seconds)
 
 

@@ -50,6 +50,18 @@ def test_a_sheared_geostrophic_wind_stays_and_a_departure_circles_it(kind):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("kind", FLAT)
+def test_rotation_limits_the_step(kind):
+    """In neutral air and a weak wind, nothing else does."""
+    model = pr.CompressibleEuler(FLAT[kind](), pr.Isentropic(), coriolis=-F)
+    model.velocity.assign((1, 0, 0)[: model.mesh.dimension + 1])
+    assert model.longest_step(0.8) == pytest.approx(1 / F)
+    model.step(10 / F)
+    assert "fΔt is above 4" in model.warnings[0]
+    assert np.abs(wind_of(model) - np.exp(6j * np.arctan(10 / 3 / 2))).max() < 1e-3
+
+
+@pytest.mark.mpi
 @given(strategies.integers(0, 2**31), strategies.sampled_from(["Gmsh", "hilly box", "sphere", "hilly shell"]))
 def test_the_force_does_no_work(seed, kind):
     mesh = {
