@@ -157,6 +157,10 @@ class DryEuler:
                 moments += owned_faces(mesh, self._coriolis.at_end(self._fluxes, 1.0)).levels
         return moments[:, 1:-1]
 
+    def abandoned_estimate(self) -> Scalars | None:
+        """After a step has failed: the ρ and θ of its last solve, if it came so far."""
+        return Scalars(self._estimate.rho, self._estimate.theta) if self._estimate.has_accelerated else None
+
     def expect_processes(self) -> None:
         """Note that processes will change ρ or θ between steps."""
         self.pressure_jump = self.pressure_jump or LocalArray(self._mesh, "rho")

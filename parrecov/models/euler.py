@@ -350,7 +350,9 @@ class CompressibleEuler:
         try:
             semi_implicit.step(self._equations, dt, self._settings)
         except RunError as error:
-            raise RunError(self._fault() or f"{error}, for velocity and rho; {fastest_wind(self.velocity)}") from None
+            estimate = self._equations.abandoned_estimate()
+            fault = self._fault() or (estimate and unphysical(self.comm, estimate._asdict(), ()))
+            raise RunError(fault or f"{error}, for velocity and rho; {fastest_wind(self.velocity)}") from None
         self._warnings.of_slow_growth(dt, dt * self._equations.rates.horizontal)
 
     def _step_physics(self, dt: float) -> None:

@@ -129,11 +129,19 @@ class ShallowWater:
     def step(self, dt: float) -> None:
         """Advance the state by `dt` seconds, in equal parts if that is too long for the flow."""
         dt, start = self._checked_step(dt), self.time
-        self.courant, self._iterations = 0.0, 0
+        courants: list[float] = []
+        iterations: list[int] = []
+
+        def take(part: float) -> None:
+            self._take(part)
+            courants.append(part * self._equations.rates.total)
+            iterations.append(self._equations.solver.iterations)
+            self.courant, self._iterations = max(courants), sum(iterations)
+
         if self._equations.range.cfl:  # A Simulation is following the flow, and will itself try a shorter step.
-            self._take(dt)
+            take(dt)
         else:
-            take_in_parts(dt, self._take, lambda text: self._warnings.give("long step", text), self._where)
+            take_in_parts(dt, take, lambda text: self._warnings.give("long step", text), self._where)
         self.time = start + dt
 
     def _checked_step(self, dt: float) -> float:
@@ -156,8 +164,6 @@ class ShallowWater:
             smooth(surface := self.depth + self.ground, self._viscosity, dt)
             self.depth.owned[:] = surface.owned - self.ground.owned
         self._require_physical()
-        self.courant = max(self.courant, dt * self._equations.rates.total)
-        self._iterations += self._equations.solver.iterations
         self.time += dt
 
     def _require_physical(self) -> None:

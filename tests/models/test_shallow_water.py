@@ -94,3 +94,12 @@ def test_bad_shallow_water_is_refused_and_a_failure_names_its_place():
     ]:
         with pytest.raises(pr.InputError, match=message):
             pr.ShallowWater(mesh, 1.0, **options)
+
+
+@pytest.mark.mpi
+def test_a_failed_step_leaves_the_last_courant_number_for_the_message():
+    model = pr.ShallowWater(pr.slice_mesh(1e3, 1.0, 50, 1, walls=True), lambda x, z: np.where(x < 500, 10, 0.01))
+    with pytest.raises(pr.RunError, match="depth is not positive, at x = 5"):
+        for _ in range(30):
+            model.step(1.0)
+    assert model.courant > 0.1

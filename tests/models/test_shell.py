@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ALONE, ROOT, WORLD, assert_same_run, datasets, gather, run_driver, summary
+from helpers import ALONE, ROOT, WORLD, assert_same_run, datasets, driver, gather, run_driver, summary
 from numpy import cos, pi, sin
 
 import parrecov as pr
@@ -186,3 +186,12 @@ def test_bad_planets_are_refused_and_a_failure_names_its_place(tmp_path):
     model.rho.values[(np.hypot(place["longitude"], place["latitude"]) < 0.1) & (place["z"] == 3750)] = np.nan
     with pytest.raises(pr.RunError, match=r"rho is not finite, at longitude -?0\.0°, latitude -?0\.0°, z = 3750 m"):
         model.step(100.0)
+
+
+@pytest.mark.mpi
+def test_a_failure_within_a_step_names_its_place_and_not_the_jets():
+    model = driver("baroclinic_wave").make_model(6, 8)
+    model.add_forcing("theta", lambda longitude, latitude: -0.03 * np.exp(-9 * (longitude - 1) ** 2 - 9 * latitude**2))
+    model.step(3600.0)
+    with pytest.raises(pr.RunError, match=r"rho is not positive, at longitude [56]\d\.\d°, latitude -?\d\.\d°"):
+        model.step(3600.0)
