@@ -15,9 +15,10 @@ Profile = Callable[[np.ndarray], Any]  # (u, v) in m/s, from z in m
 
 def _finite(value: Any, count: int) -> list[float] | None:
     """The `count` finite numbers that a sequence holds, if it does."""
-    if not isinstance(value, tuple | list | np.ndarray) or np.shape(value) != (count,):
+    items = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(items, tuple | list) or len(items) != count:
         return None
-    numbers = [real_number(each) for each in value]
+    numbers = [real_number(each) for each in items]
     return numbers if all(map(math.isfinite, numbers)) else None
 
 

@@ -198,6 +198,8 @@ class CompressibleEuler:
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The model's parts hold on to its fields, so those only take new values."""
+        if name == "v" and vars(self).get(name, True) is None:
+            raise InputError("only a rotating slice has the field v. Assign the wind to the model's velocity.")
         is_held = name in ("velocity", "v", "rho", "theta", "theta_background") and vars(self).get(name)
         if not is_held or vars(self)[name] is value:
             super().__setattr__(name, value)

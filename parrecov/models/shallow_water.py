@@ -101,10 +101,13 @@ class ShallowWater:
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The model's parts hold on to its fields, so those only take new values."""
-        if not isinstance(held := vars(self).get(name), Field):
+        if isinstance(held := vars(self).get(name), Field):
+            if held is not value:
+                held.assign(value)
+        elif name in ("surface_height", "vorticity", "u") or (name == "v" and name in vars(self)):
+            raise InputError(f"{name} is not a field of this model's state. Assign to its depth or its velocity.")
+        else:
             super().__setattr__(name, value)
-        elif held is not value:
-            held.assign(value)
 
     # What users call
 

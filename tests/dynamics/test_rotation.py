@@ -121,7 +121,16 @@ def test_bad_rotations_are_refused():
         (flat, {"coriolis": lambda x: np.nan * x}, "coriolis gave nan"),
         (flat, {"geostrophic_wind": (1, 0)}, "needs a Coriolis force"),
         (flat, {"coriolis": F, "geostrophic_wind": 10}, r"must be \(u, v\)"),
+        (flat, {"coriolis": F, "geostrophic_wind": (np.ones(3), 0)}, r"must be \(u, v\)"),
         (pr.slice_mesh(1e6, 1e3, 4, 2, walls=True), {"coriolis": F, "geostrophic_wind": (1, 0)}, "through a side wall"),
     ]:
         with pytest.raises(pr.InputError, match=message):
             pr.CompressibleEuler(mesh, pr.Stratified(), **options)
+
+
+@pytest.mark.mpi
+def test_what_is_not_the_state_cannot_be_set():
+    air, water = pr.CompressibleEuler(FLAT["box"](), pr.Stratified()), pr.ShallowWater(pr.sphere_mesh(1.0, 2), 1.0)
+    for model, name in (air, "v"), (water, "v"), (water, "u"), (water, "surface_height"):
+        with pytest.raises(pr.InputError, match="velocity"):
+            setattr(model, name, pr.Field(model.mesh, "rho", 2.0))
