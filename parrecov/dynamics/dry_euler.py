@@ -60,7 +60,8 @@ class DryEuler:
         self._reference = self._make_reference()
         self._follows_flow = mesh.on_sphere  # whether S is linearised about each step's start, or about the background
         self._stratification = Stratification(state.theta, background.theta)
-        self.range = StepRange(mesh, self._stratification, self._cloud(), settings.off_centring)
+        f = coriolis.greatest_parameter if coriolis else 0.0
+        self.range = StepRange(mesh, self._stratification, self._cloud(), settings.off_centring, f)
         self.rates = CourantRates(0.0, 0.0, 0.0)
 
         self._forces = Forces(mesh, PressureForce(self._reference.loaded_theta, self._reference.exner))
@@ -155,6 +156,10 @@ class DryEuler:
             if self._coriolis:
                 moments += owned_faces(mesh, self._coriolis.at_end(self._fluxes, 1.0)).levels
         return moments[:, 1:-1]
+
+    def abandoned_estimate(self) -> Scalars | None:
+        """After a step has failed: the ρ and θ of its last solve, if it came so far."""
+        return Scalars(self._estimate.rho, self._estimate.theta) if self._estimate.has_accelerated else None
 
     def expect_processes(self) -> None:
         """Note that processes will change ρ or θ between steps."""

@@ -101,10 +101,13 @@ class ShallowWater:
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The model's parts hold on to its fields, so those only take new values."""
-        if not isinstance(held := vars(self).get(name), Field):
+        if isinstance(held := vars(self).get(name), Field):
+            if held is not value:
+                held.assign(value)
+        elif name in ("surface_height", "vorticity", "u") or (name == "v" and name in vars(self)):
+            raise InputError(f"{name} is not a field of this model's state. Assign to its depth or its velocity.")
+        else:
             super().__setattr__(name, value)
-        elif held is not value:
-            held.assign(value)
 
     # What users call
 
@@ -129,11 +132,19 @@ class ShallowWater:
     def step(self, dt: float) -> None:
         """Advance the state by `dt` seconds, in equal parts if that is too long for the flow."""
         dt, start = self._checked_step(dt), self.time
-        self.courant, self._iterations = 0.0, 0
+        courants: list[float] = []
+        iterations: list[int] = []
+
+        def take(part: float) -> None:
+            self._take(part)
+            courants.append(part * self._equations.rates.total)
+            iterations.append(self._equations.solver.iterations)
+            self.courant, self._iterations = max(courants), sum(iterations)
+
         if self._equations.range.cfl:  # A Simulation is following the flow, and will itself try a shorter step.
-            self._take(dt)
+            take(dt)
         else:
-            take_in_parts(dt, self._take, lambda text: self._warnings.give("long step", text), self._where)
+            take_in_parts(dt, take, lambda text: self._warnings.give("long step", text), self._where)
         self.time = start + dt
 
     def _checked_step(self, dt: float) -> float:
@@ -156,8 +167,6 @@ class ShallowWater:
             smooth(surface := self.depth + self.ground, self._viscosity, dt)
             self.depth.owned[:] = surface.owned - self.ground.owned
         self._require_physical()
-        self.courant = max(self.courant, dt * self._equations.rates.total)
-        self._iterations += self._equations.solver.iterations
         self.time += dt
 
     def _require_physical(self) -> None:

@@ -50,6 +50,18 @@ def test_a_sheared_geostrophic_wind_stays_and_a_departure_circles_it(kind):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("kind", FLAT)
+def test_rotation_limits_the_step(kind):
+    """In neutral air and a weak wind, nothing else does."""
+    model = pr.CompressibleEuler(FLAT[kind](), pr.Isentropic(), coriolis=-F)
+    model.velocity.assign((1, 0, 0)[: model.mesh.dimension + 1])
+    assert model.longest_step(0.8) == pytest.approx(1 / F)
+    model.step(10 / F)
+    assert "fΔt is above 4" in model.warnings[0]
+    assert np.abs(wind_of(model) - np.exp(6j * np.arctan(10 / 3 / 2))).max() < 1e-3
+
+
+@pytest.mark.mpi
 @given(strategies.integers(0, 2**31), strategies.sampled_from(["Gmsh", "hilly box", "sphere", "hilly shell"]))
 def test_the_force_does_no_work(seed, kind):
     mesh = {
@@ -109,7 +121,16 @@ def test_bad_rotations_are_refused():
         (flat, {"coriolis": lambda x: np.nan * x}, "coriolis gave nan"),
         (flat, {"geostrophic_wind": (1, 0)}, "needs a Coriolis force"),
         (flat, {"coriolis": F, "geostrophic_wind": 10}, r"must be \(u, v\)"),
+        (flat, {"coriolis": F, "geostrophic_wind": (np.ones(3), 0)}, r"must be \(u, v\)"),
         (pr.slice_mesh(1e6, 1e3, 4, 2, walls=True), {"coriolis": F, "geostrophic_wind": (1, 0)}, "through a side wall"),
     ]:
         with pytest.raises(pr.InputError, match=message):
             pr.CompressibleEuler(mesh, pr.Stratified(), **options)
+
+
+@pytest.mark.mpi
+def test_what_is_not_the_state_cannot_be_set():
+    air, water = pr.CompressibleEuler(FLAT["box"](), pr.Stratified()), pr.ShallowWater(pr.sphere_mesh(1.0, 2), 1.0)
+    for model, name in (air, "v"), (water, "v"), (water, "u"), (water, "surface_height"):
+        with pytest.raises(pr.InputError, match="velocity"):
+            setattr(model, name, pr.Field(model.mesh, "rho", 2.0))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ALONE, ROOT, WORLD, assert_same_run, datasets, gather, run_driver, summary
+from helpers import ALONE, ROOT, WORLD, assert_same_run, datasets, driver, gather, run_driver, summary
 from numpy import cos, pi, sin
 
 import parrecov as pr
@@ -46,6 +46,17 @@ def test_air_over_a_mountain_stays_at_rest_and_nearly_so_with_another_lapse_rate
     assert wind_over_mountain(6, 8, 0.0065, 0.5, hill) < 1e-9
     coarse, fine = (wind_over_mountain(n, n, 0.004, 0.25, hill) for n in (8, 16))
     assert np.log2(coarse / fine) > 1.7 and fine < 0.003
+
+
+@pytest.mark.mpi
+def test_balancing_leaves_the_background_as_it_is(tmp_path):
+    """Its surface pressure is not 1000 hPa on a mountain, nor at a sounding's station."""
+    (upland := tmp_path / "sounding").write_text("900 300 5\n0 300 5 0 0\n12000 340 0 0 0\n")
+    mesh = pr.shell_mesh(RADIUS, 10e3, 3, 4, terrain=lambda a, b: 1000 * sin(b) ** 2)
+    for background in pr.Stratified(), pr.Sounding(upland):
+        model = pr.CompressibleEuler(mesh, background)
+        model.balance()
+        np.testing.assert_allclose(gather(model.rho), gather(model.rho_background), rtol=1e-13)
 
 
 @pytest.mark.mpi
@@ -175,3 +186,12 @@ def test_bad_planets_are_refused_and_a_failure_names_its_place(tmp_path):
     model.rho.values[(np.hypot(place["longitude"], place["latitude"]) < 0.1) & (place["z"] == 3750)] = np.nan
     with pytest.raises(pr.RunError, match=r"rho is not finite, at longitude -?0\.0°, latitude -?0\.0°, z = 3750 m"):
         model.step(100.0)
+
+
+@pytest.mark.mpi
+def test_a_failure_within_a_step_names_its_place_and_not_the_jets():
+    model = driver("baroclinic_wave").make_model(6, 8)
+    model.add_forcing("theta", lambda longitude, latitude: -0.03 * np.exp(-9 * (longitude - 1) ** 2 - 9 * latitude**2))
+    model.step(3600.0)
+    with pytest.raises(pr.RunError, match=r"rho is not positive, at longitude [56]\d\.\d°, latitude -?\d\.\d°"):
+        model.step(3600.0)
