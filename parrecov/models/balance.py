@@ -27,7 +27,10 @@ def balance_from_ground(rho: Field, theta: Field, loaded_theta: np.ndarray, lift
     at_ground = _exner_of(Field(rho.mesh, "ground", pressure), "the surface pressure")
     exner = balanced_exner(rho.mesh, at_ground, loaded_theta, lift)
     if greatest(rho.mesh.comm, -exner.min()) >= 0:
-        raise InputError("with this θ, the pressure reaches zero below the lid. Lower the lid, or stratify the air.")
+        raise InputError(
+            "with this θ, the pressure reaches zero below the lid. Check that the surface pressure is in Pa, "
+            "lower the lid, or stratify the air."
+        )
     _set_density(rho, theta, exner)
 
 

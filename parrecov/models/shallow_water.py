@@ -47,6 +47,7 @@ class ShallowWater:
     It starts at rest or in any `geostrophic_wind`, up to `surface_height` over the `ground`. Both are in m, and are
     anything that a Field can be assigned. Its state is the Fields `velocity`, `depth` and the `tracers`, and in a
     rotating slice `v`. `gravity` is in m/s². A `viscosity` ν in m²/s adds ν∇² of the wind and of the surface's height.
+    It is for smooth flow: it transports the wind and not the momentum, so a bore would move at the wrong speed.
     The other arguments are as for CompressibleEuler.
     """
 
@@ -168,6 +169,7 @@ class ShallowWater:
             self.depth.owned[:] = surface.owned - self.ground.owned
         self._require_physical()
         self.time += dt
+        self._warnings.of_bores(self.depth, self.ground)
 
     def _require_physical(self) -> None:
         if fault := unphysical(self.comm, self.state, ()):

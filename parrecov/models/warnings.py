@@ -1,10 +1,16 @@
-"""What the Euler model warns of as it runs."""
+"""What a model warns of as it runs."""
 
 from typing import Any
 
+import numpy as np
+
 from ..dynamics.step_range import NEUTRAL_CLOUD_COURANT, PAPERS_HORIZONTAL_COURANT
 from ..runtime.console import warn
+from ..runtime.ranges import greatest
 from ..runtime.rounding import apart
+from ..spaces.local import LocalArray, refresh
+
+_BORE = 0.2  # the step of the surface between two cells, over the lesser depth
 
 
 class Warnings:
@@ -45,4 +51,18 @@ class Warnings:
                 "paper",
                 f"the horizontal Courant number is {shown}. Above {limit}, the paper's "
                 "iteration lets sound grow in a steady wind. Leave out --paper-iteration, or use a smaller --dt.",
+            )
+
+    def of_bores(self, depth: LocalArray, ground: LocalArray) -> None:
+        """In shallow water. A step of only the depth or only the surface is one of the ground."""
+        mesh = depth.mesh
+        refresh(depth, ground, near=True)
+        cells = mesh.connectivity.facet_cells[mesh.facets.owned].T
+        (h_behind, h_ahead), (b_behind, b_ahead) = depth.columns[cells], ground.columns[cells]
+        steps = np.minimum(np.abs(h_ahead - h_behind), np.abs(h_ahead + b_ahead - h_behind - b_behind))
+        if (step := greatest(mesh.comm, (steps / np.minimum(h_behind, h_ahead)).max(initial=0))) > _BORE:
+            self.give(
+                "bore",
+                f"the surface has a step of {step:.0%} of the depth between two cells. The model is for smooth flow, "
+                "and a bore moves at the wrong speed on any mesh. If that is no bore, use a finer mesh.",
             )

@@ -136,9 +136,9 @@ class PressureLevels(OwnLevels):
 
     def __init__(self, mesh: Mesh, known: Variables, pressures: Any) -> None:
         if "pressure" not in known or known["pressure"]().space.name != "rho":
-            raise InputError("pressure levels need the model's variable 'pressure', and it has none. Give z instead.")
+            raise InputError("pressure levels need the model's variable 'pressure', and it has none. Leave them out.")
         if mesh.layers < 2:
-            raise InputError("pressure levels need a mesh of two or more layers. Leave out pressure.")
+            raise InputError("pressure levels need a mesh of two or more layers. Use more, or leave the levels out.")
         given = number_array(pressures, "pressure")
         if not (given.size and (given > 0).all() and np.isfinite(given).all()):
             raise InputError(f"pressure must be one or more finite numbers above zero, not {pressures!r:.60}.")

@@ -103,3 +103,15 @@ def test_a_failed_step_leaves_the_last_courant_number_for_the_message():
         for _ in range(30):
             model.step(1.0)
     assert model.courant > 0.1
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("behind_the_dam", "is_bore"), [(10.0, True), (2.1, False)])
+def test_a_bore_gets_a_warning_and_a_ripple_over_a_ledge_none(behind_the_dam, is_bore):
+    mesh = pr.slice_mesh(1e3, 1.0, 20, 1, walls=True)
+    model = pr.ShallowWater(
+        mesh, lambda x, z: np.where(x < 500, behind_the_dam, 2), ground=lambda x, z: 1.0 * (x > 900)
+    )
+    for _ in range(5):
+        model.step(1.0)
+    assert any("a bore moves at the wrong speed" in text for text in model.warnings) == is_bore
