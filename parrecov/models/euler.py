@@ -55,7 +55,7 @@ from .user_diagnostics import UserDiagnostics
 from .warnings import Warnings
 
 _BYTES_PER_CELL = {1: 1100, 2: 1700}  # at the peak, by the base mesh's dimension
-_BYTES_PER_CELL_IN_SHELL = 2000
+_BYTES_PER_CELL_IN_SHELL = 2600
 _MOIST_NAMES = "vapour", "cloud", "theta_e_prime", "latent_heating"  # Files give these their own meaning.
 
 

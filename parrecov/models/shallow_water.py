@@ -33,7 +33,7 @@ from .faults import fastest_wind, unphysical
 from .selection import Selection
 from .warnings import Warnings
 
-_BYTES_PER_CELL = 12000
+_BYTES_PER_CELL = 16000
 _DESCRIPTIONS = {
     "depth": ("depth of the fluid", "m"),
     "surface_height": ("height of the fluid's surface", "m"),
