@@ -23,7 +23,6 @@ def wind_of(model):
     return gather(model.variable("u")) + 1j * gather(model.variable("v"))
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("kind", FLAT)
 def test_an_inertial_oscillation_keeps_its_energy_and_its_period(kind):
     """A centred step turns the wind by 2 arctan(f Δt/2)."""

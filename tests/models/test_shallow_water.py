@@ -17,7 +17,6 @@ def test_a_steady_flow_over_the_cubes_corners_converges(folder, cells, bound):
     assert abs(fine["mass_drift"]) < 1e-12
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("kind", ["slice", "box"])
 def test_an_inertia_gravity_wave_converges(kind):
     """Of small height, in a wind; the force on that wind is held by a steady slope that the model does not carry."""

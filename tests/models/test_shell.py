@@ -38,7 +38,6 @@ def wind_over_mountain(cells, nz, rate, days, ground=mountain):
     return np.hypot(gather(model.variable("u")), gather(model.variable("v"))).max()
 
 
-@pytest.mark.mpi
 def test_air_over_a_mountain_stays_at_rest_and_nearly_so_with_another_lapse_rate():
     def hill(longitude, latitude):
         return 2000 * np.exp(4 * (cos(latitude) * cos(longitude) - 1))
@@ -59,7 +58,6 @@ def test_balancing_leaves_the_background_as_it_is(tmp_path):
         np.testing.assert_allclose(gather(model.rho), gather(model.rho_background), rtol=1e-13)
 
 
-@pytest.mark.mpi
 def test_a_solid_rotation_is_the_same_flow_on_a_turning_planet_and_a_still_one():
     """Its balanced pressure is exact for isothermal air. The force of a deep atmosphere must then hold it."""
     radius, spin, temperature = 100e3, 8e-4, 250.0
@@ -111,7 +109,7 @@ def test_any_ranks_give_the_same_wave_in_as_many_iterations(launch, tmp_path):
     for ranks in 1, 2, 5, 6:
         launch(ROOT / "drivers/baroclinic_wave.py", *flags, "--output", ranks, ranks=ranks).succeed(1200)
         winds.append(datasets(max(tmp_path.glob(f"{ranks}/snapshots/*.nc")))["u"])
-        iterations.append(summary(tmp_path / str(ranks))["solver_iterations"])
+        iterations.append(summary(tmp_path / str(ranks))["iterations_per_step"])
     assert np.ptp(winds, axis=0).max() < 1e-7 and max(iterations) <= 1.2 * min(iterations)
 
 
