@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_same_run
+from helpers import assert_same_run, datasets
 
 from parrecov.kernels.cache import _FilesByKey
 
@@ -29,7 +29,11 @@ def test_ranks_of_different_widths_give_the_bits_of_equal_ones(launch, tmp_path,
         assert ("si_modes_ solve converged" in job.succeed(1500).output) == ("box single" in cases)  # multigrid
     for case in cases:
         for widths in "48", "84":
-            assert_same_run(tmp_path / widths / case, tmp_path / "44" / case)
+            folders = tmp_path / widths / case, tmp_path / "44" / case
+            if case.startswith("transport"):  # These write no snapshots.
+                np.testing.assert_equal(*(datasets(max(folder.glob("checkpoints/*.h5"))) for folder in folders))
+            else:
+                assert_same_run(*folders)
 
 
 def test_writers_with_no_lock_never_swap_their_kernels(tmp_path, monkeypatch):
