@@ -165,7 +165,7 @@ def _last_stage(
     flows: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`out` is the mean of Δq, for `q` by side. `flows`, unless it is empty, gets what enters through each side."""
+    """`out` is the mean of Δq, for `q` by side. `flows` gets what enters through each side."""
     for block in range(len(cells.mean) // (4 * _BLOCK)):
         for k in layers(_BLOCK):
             reference, total = 0.0 if is_conservative else 0.5 * (q[_at(block, 0, k)] + q[_at(block, 1, k)]), 0.0
@@ -174,8 +174,7 @@ def _last_stage(
                 inflow = dt / 2 * inflows[at]
                 flow = inflow * (where_positive(inflow, gathered(q, cells.beyond, at), q[at]) - reference)
                 total += flow
-                if len(flows):
-                    flows[at] = flow
+                flows[at] = flow  # Even if unused: behind a branch, LLVM fuses the sum at only some widths.
             out[k + block * _BLOCK] = per_volume[k + block * _BLOCK] * total
 
 
@@ -227,7 +226,7 @@ class SurfaceScheme:
         for weight, before, after in (1 / 3, lifted, first), (1 / 2, first, second):  # Horner's rule
             _stage(cells, inflows, weight * dt, self._is_conservative, after is second, lifted, before, after)
             exchange([(self._halo, after)])
-        flows = first[: len(cells.mean) if crossings else 0]
+        flows = first[: len(cells.mean)]
         _last_stage(cells, inflows, dt, self._is_conservative, self._per_volume, second, flows, out.owned)
         if crossings:
             by_cell = flows.reshape(-1, 4, _BLOCK).swapaxes(1, 2).reshape(-1, 4, 1)
