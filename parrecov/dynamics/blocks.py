@@ -17,7 +17,7 @@ from ..spaces.mass import Mass, lumped_mass
 from ..spaces.slopes import cell_squeeze
 from .coriolis import Coriolis
 from .linearisation import SOUND_SPEED, Linearisation
-from .momentum import Forces
+from .momentum import Forces, PressureForce
 from .states import Scalars
 
 
@@ -45,6 +45,7 @@ class Blocks:
         self._mesh = mesh = mass.mesh
         self._fluxes, self._exner_change = LocalArray(mesh, "velocity"), LocalArray(mesh, "rho")
         self.faces, self.cells = len(self._fluxes.owned), len(self._exner_change.owned)
+        self._no_force = PressureForce(np.zeros((1, mesh.layers + 1)), np.zeros((1, mesh.layers)))
         self.column_scale = face_areas(mesh)
         side_mass, level_mass = lumped_mass(mesh)
         self.row_scale = Scale(
@@ -81,17 +82,27 @@ class Blocks:
         else:
             pressure_rows.fill(0.0)
 
-    def _inertia(self, fluxes: LocalArray, theta_change: np.ndarray | None, out: np.ndarray) -> None:
-        momentum = self._mass.times(fluxes, self._linear.drag)
+    def shift_pressure(self, shift: np.ndarray, right_side: np.ndarray) -> None:
+        """Make `right_side` that for the velocity and the pressure plus `shift`."""
+        refresh(exner := self._load_pressure(shift), near=True)
+        force = self._linear.pressure_force(exner.columns)
+        self._forces.add_pressure_force(force, -self._linear.tau, self.row_scale, right_side[: self.faces])
+        right_side[self.faces :] += shift
+
+    def _find_velocity_rows(
+        self, fluxes: LocalArray, theta_change: np.ndarray | None, exner_change: np.ndarray, out: np.ndarray
+    ) -> None:
+        linear, momentum = self._linear, self._mass.times(fluxes, self._linear.drag)
         if self._coriolis:
-            self._coriolis.subtract_change(fluxes, self._linear.tau, momentum)
-        rescale(self.row_scale, owned_faces(self._mesh, momentum), owned_faces(self._mesh, out))
-        if theta_change is not None:
-            self._forces.add_pressure_force(self._linear.buoyancy(theta_change), -self._linear.tau, self.row_scale, out)
+            self._coriolis.subtract_change(fluxes, linear.tau, momentum)
+        buoyancy = linear.buoyancy(theta_change) if theta_change is not None else self._no_force
+        self._forces.add_linear_forcing(
+            momentum, linear.pressure_force(exner_change), buoyancy, -linear.tau, self.row_scale, out
+        )
 
     def velocity_from_velocity(self, velocity: np.ndarray, out: np.ndarray) -> None:
         fluxes = self.fluxes(velocity)
-        self._inertia(fluxes, self._linear.theta_change(fluxes), out)
+        self._find_velocity_rows(fluxes, self._linear.theta_change(fluxes), self._no_force.exner, out)
 
     def velocity_from_pressure(self, pressure: np.ndarray, out: np.ndarray) -> None:
         refresh(exner := self._load_pressure(pressure), near=True)
@@ -112,8 +123,6 @@ class Blocks:
         velocity_rows, pressure_rows = out[: self.faces], out[self.faces :]
         fluxes, exner = self._load_velocity(velocity), self._load_pressure(pressure)
         refresh(fluxes, exner, near=True)
-        self._inertia(fluxes, theta := self._linear.theta_change(fluxes), velocity_rows)
-        force = self._linear.pressure_force(exner.columns)
-        self._forces.add_pressure_force(force, -self._linear.tau, self.row_scale, velocity_rows)
+        self._find_velocity_rows(fluxes, theta := self._linear.theta_change(fluxes), exner.columns, velocity_rows)
         self._linear.expansion(fluxes, theta, pressure_rows)
         pressure_rows += pressure

@@ -16,7 +16,7 @@ from ..kernels.kernel import kernel
 from ..kernels.spans import layers
 from ..mesh.geometry import Geometry
 from ..mesh.mesh import Mesh
-from ..solvers.tridiagonal import Tridiagonals
+from ..solvers.tridiagonal import Tridiagonal
 from ..spaces.mass import column_mass
 from ..spaces.slopes import cell_squeeze
 from .linearisation import SOUND_SPEED, Linearisation
@@ -94,7 +94,7 @@ class Columns:
         _find_terms(mesh.geometry, linear.tau, cell_squeeze(mesh), self._inside, *state, self._expansion, self._force)
         self._expansion *= kept
         _find_bands(self._mass, resistance, self._expansion, self._force, self._bands)
-        self._solver = Tridiagonals(self._bands)
+        self._solver = Tridiagonal(self._bands, np.ones(mesh.columns))
 
     def solve(self, pressure: np.ndarray) -> None:
         """Apply it in place, to an array (owned columns, layers)."""

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..kernels.constants import unrolled
 from ..kernels.kernel import kernel
 from ..kernels.spans import layers
-from ..kernels.sparse import Operator, SparseRows, row_sum
+from ..kernels.sparse import EvenRows, Operator, even_sum
+from ..mesh.connectivity import Connectivity
 from ..mesh.geometry import area_elements, gauss_rule, shape_functions
 from ..mesh.mesh import Mesh
 from ..runtime.functions import evaluate
@@ -21,6 +23,7 @@ from ..spaces.faces import Faces, by_facet, owned_faces, wall_indices
 from ..spaces.field import Field
 from ..spaces.frames import upward
 from ..spaces.local import LocalArray, refresh
+from ..spaces.mass import between_facets, mean_basis
 from ..spaces.projection import Projection
 from ..spaces.sampling import node_positions
 from ..spaces.slopes import make_flux_moments, upward_part
@@ -30,25 +33,30 @@ from .rotation import Rotation
 
 
 @kernel
-def _add_turning(matrix: SparseRows, factors: np.ndarray, sides: np.ndarray, out: np.ndarray) -> None:
+def _add_turning(matrix: EvenRows, factors: np.ndarray, sides: np.ndarray, out: np.ndarray) -> None:
     for facet in range(len(out)):
         for k in layers(len(factors)):
-            out[facet, k] += factors[k] * row_sum(matrix, facet, sides, k)
+            out[facet, k] += factors[k] * even_sum(matrix, facet, sides, k)
 
 
 @kernel
-def _add_tilting(lifting: SparseRows, transposed: SparseRows, factors: np.ndarray, v: Faces, out: Faces) -> None:
+def _find_tilting(
+    mesh: Connectivity, lift: np.ndarray, of_facet: np.ndarray, factors: np.ndarray, v: Faces, out: Faces
+) -> None:
+    """`lift` (cells, sides) ties each side's flux to w. `of_facet` has the same, for the cells behind and ahead."""
+    first = len(mesh.facet_cells) - len(out.sides)  # of the owned facets
     for facet in range(len(out.sides)):
+        behind, ahead = mesh.facet_cells[first + facet, 0], mesh.facet_cells[first + facet, 1]
         for k in layers(len(factors)):
-            w = 0.0
-            for entry in range(transposed.starts[facet], transposed.starts[facet + 1]):
-                cell = transposed.columns[entry]
-                w += transposed.weights[entry] * (v.levels[cell, k] + v.levels[cell, k + 1])
-            out.sides[facet, k] -= factors[k] * w
+            w = of_facet[facet, 0] * (v.levels[behind, k] + v.levels[behind, k + 1])
+            out.sides[facet, k] = -factors[k] * (w + of_facet[facet, 1] * (v.levels[ahead, k] + v.levels[ahead, k + 1]))
     for cell in range(len(out.levels)):
         for k in layers(out.levels.shape[-1]):
-            below = factors[k - 1] * row_sum(lifting, cell, v.sides, k - 1)
-            out.levels[cell, k] = below + factors[k] * row_sum(lifting, cell, v.sides, k)
+            below, above = 0.0, 0.0
+            for side in unrolled(4):
+                below += lift[cell, side] * v.sides[mesh.facets[cell, side], k - 1]
+                above += lift[cell, side] * v.sides[mesh.facets[cell, side], k]
+            out.levels[cell, k] = factors[k - 1] * below + factors[k] * above
 
 
 def _by_cell(mesh: Mesh, weights: np.ndarray) -> Any:
@@ -56,10 +64,6 @@ def _by_cell(mesh: Mesh, weights: np.ndarray) -> Any:
     facets = mesh.connectivity.facets
     rows = np.repeat(np.arange(len(facets)), facets.shape[1])
     return sparse.csr_matrix((weights.ravel(), (rows, facets.ravel())), (len(facets), len(mesh.facets)))
-
-
-def _mean_basis(mesh: Mesh) -> np.ndarray:
-    return np.einsum("nc,ncsi->nsi", mesh.geometry.mean, mesh.geometry.basis)
 
 
 def _turning_matrix(mesh: Mesh, rotation: Rotation) -> Any:
@@ -70,10 +74,7 @@ def _turning_matrix(mesh: Mesh, rotation: Rotation) -> Any:
     basis = np.pad(basis, [(0, 0)] * 3 + [(0, 3 - basis.shape[3])])
     turned = np.cross(basis, upward(mesh)[:, None, None])
     by_cell = np.einsum("np,npsi,npti->nst", weights * rotation.coriolis_parameter(xi), basis, turned)
-    facets = mesh.connectivity.facets.astype(int)
-    rows, columns = np.broadcast_arrays(facets[:, :, None], facets[:, None, :])
-    by_cell = (by_cell - by_cell.swapaxes(1, 2)) / 2
-    return sparse.csr_matrix((by_cell.ravel(), (rows.ravel(), columns.ravel())))
+    return between_facets(mesh, (by_cell - by_cell.swapaxes(1, 2)) / 2)
 
 
 class Coriolis:
@@ -107,12 +108,13 @@ class Coriolis:
     def _make_matrices(self, rotation: Rotation) -> None:
         mesh = self._mesh
         inside = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, 1.0))
-        self._turning = Operator((inside @ _turning_matrix(mesh, rotation))[mesh.facets.owned]).rows
+        self._turning = EvenRows.of((inside @ _turning_matrix(mesh, rotation))[mesh.facets.owned])
         self._tilting = None
         if mesh.on_sphere and mesh.extruded:
-            lift = np.einsum("nsi,ni->ns", np.cross(_mean_basis(mesh), 2 * rotation.spin), upward(mesh))
-            matrix = _by_cell(mesh, lift)
-            self._tilting = SparseRows.of(matrix[: mesh.columns]), SparseRows.of(matrix.T.tocsr()[mesh.facets.owned])
+            lift = np.einsum("nsi,ni->ns", np.cross(mean_basis(mesh), 2 * rotation.spin), upward(mesh))
+            owned = np.arange(len(mesh.facets))[mesh.facets.owned, None]
+            of_facet = _by_cell(mesh, lift)[mesh.connectivity.facet_cells[mesh.facets.owned], owned].toarray()
+            self._tilting = mesh.connectivity, np.ascontiguousarray(lift), of_facet
 
     def _balance(self, profile: Any) -> None:
         """Find the steady pressure force that holds the wind of that `profile`."""
@@ -137,12 +139,13 @@ class Coriolis:
     def at_end(self, wind: LocalArray, duration: float) -> np.ndarray:
         """The force in an estimate of χⁿ⁺¹."""
         mesh, result, force = self._mesh, self._result, self._result.owned
-        force.fill(0.0)
         if self._tilting:
             factors = duration / 2 / mesh.widening(mesh.heights)
-            _add_tilting(*self._tilting, factors, Faces(wind.faces.sides, upward_part(wind)), owned_faces(mesh, force))
+            _find_tilting(*self._tilting, factors, Faces(wind.faces.sides, upward_part(wind)), owned_faces(mesh, force))
             make_flux_moments(result)
             result.data[wall_indices(mesh)] = 0
+        else:
+            force.fill(0.0)
         self.subtract_change(wind, -duration, force)
         if self._geostrophic_force is not None:
             force += duration * self._geostrophic_force
@@ -163,7 +166,7 @@ class SliceCoriolis(Coriolis):
     def _make_matrices(self, rotation: Rotation) -> None:
         mesh = self._mesh
         self.across, self._forced, self._carried, self._change = (Field(mesh, "rho") for _ in range(4))
-        means = _by_cell(mesh, _mean_basis(mesh)[..., 0] * rotation.coriolis_parameter(np.full((1, 1), 0.5)))
+        means = _by_cell(mesh, mean_basis(mesh)[..., 0] * rotation.coriolis_parameter(np.full((1, 1), 0.5)))
         self._f_times_u = Operator(means)
         self._f_moments = Operator((means.T @ sparse.diags(mesh.geometry.area)).tocsr()[mesh.facets.owned])
         self._scheme = RecoveredScheme([Transported(self._carried)])

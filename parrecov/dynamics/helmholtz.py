@@ -85,9 +85,9 @@ class VerticalModes:
         )
 
         self._leak = leak = 2 * self._problems.steepness**2  # the diagonal of the horizontal Laplacian
-        self._kept = 1 / (1 + tau**2 * c_squared * leak)
+        self._mean_leak = tau**2 * c_squared * leak  # d
         self._to_amplitudes = Panels(inverse.T)
-        self._to_residual = Panels(((self._kept * tau**2 * c_squared)[:, None] * modes).T)
+        self._to_residual = Panels(((tau**2 * c_squared)[:, None] * modes).T)
         self._per_tolerance = 1 / float(np.linalg.norm(tau**2 * c_squared[:, None] * modes, 2))  # of a mode's residual
         from_sound = np.einsum("mk,k,km->m", inverse, 1 / (tau**2 * c_squared), modes)
         self._problems.prepare(shifts := Shifts(eigenvalues, varying=eigenvalues - from_sound))
@@ -100,8 +100,13 @@ class VerticalModes:
         """From now on, let each column's own operator be that of `linear`, which has that `resistance`."""
         if not self._columns:
             self._columns, self._work = Columns(self._mesh), np.zeros((2, *self._amplitudes.shape))
+        air, owned = linear.reference, slice(self._mesh.columns)
+        stiffer = air.stiffness[owned] / self._stiffness
+        warmer = stiffer * cell_mean(air.loaded_theta[owned]) / cell_mean(self._loaded)  # c² over the mean column's
+        self._kept = 1 / (1 + warmer * self._mean_leak)
         self._columns.prepare(linear, resistance, self._kept)
-        self._before = linear.reference.stiffness[: self._mesh.columns] * self._root / self._stiffness
+        self._before = stiffer * self._root
+        self._after = warmer * self._kept / self._before
 
     def __call__(self, residual: np.ndarray, change: np.ndarray) -> None:
         """Both are flat arrays of owned values."""
@@ -132,7 +137,7 @@ class VerticalModes:
         amplitudes -= relaxed
         amplitudes *= self._shifts
         self._to_residual.multiply(amplitudes, work)
-        work /= self._before
+        work *= self._after
         columns.solve(work)
         change += work
 

@@ -25,19 +25,8 @@ from ..solvers.schwarz import Schwarz
 from ..solvers.screened import Screened, Tolerance
 from ..solvers.shifted import Bounds, Shifts
 from ..spaces.faces import by_facet, facet_difference
-from ..spaces.mass import lumped_mass, side_mass_matrix
+from ..spaces.mass import lumped_mass, nearly_inverse_side_mass
 from ..spaces.slopes import cell_squeeze
-
-
-def _nearly_inverse_mass(mesh: Mesh) -> Any:
-    """Two of Chebyshev's iterations for M on the sides, as a matrix. It is right on the facets of owned cells."""
-    mass = side_mass_matrix(mesh)
-    root = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, mass.diagonal() ** -0.5))
-    scaled = root @ mass @ root
-    lowest, highest = 0.5, max(greatest(mesh.comm, row_sizes(scaled)[mesh.facets.owned].max(initial=0)), 1.5)
-    total = lowest + highest
-    polynomial = (total * sparse.identity(len(mesh.facets)) - scaled) * (8 / (total**2 + 4 * lowest * highest))
-    return root @ polynomial @ root
 
 
 class _Problems:
@@ -52,7 +41,7 @@ class _Problems:
         self.steepness = math.sqrt(greatest(mesh.comm, self._laplacian.diagonal()[: mesh.columns].max()) / 2)
         self._departures = cell_squeeze(mesh)[: mesh.columns] ** -2 - 1  # Squeezed layers are stiffer.
         if not mesh.grid:
-            self._K, self._N = scaled_difference.T @ _nearly_inverse_mass(mesh) @ scaled_difference, identity
+            self._K, self._N = scaled_difference.T @ nearly_inverse_side_mass(mesh) @ scaled_difference, identity
         else:
             facet_axis = by_facet(mesh, np.indices(mesh.walls.shape)[1] // 2)
             self._axes = [facet_axis == axis for axis in range(mesh.dimension)]

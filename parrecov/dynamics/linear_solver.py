@@ -32,7 +32,7 @@ from .states import Increment, Residual, Scalars
 
 _SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # its name in 3.18
 _RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
-_ROUGH = Tolerance(absolute=0.0, relative=0.02)  # for the modes, where a Krylov iteration mends what they leave
+_ROUGH = Tolerance(absolute=0.0, relative=0.1)  # for the modes, where a Krylov iteration mends what they leave
 _DEFAULTS = {
     "pc_fieldsplit_schur_fact_type": "full",
     "fieldsplit_velocity_ksp_type": "preonly",
@@ -60,11 +60,15 @@ class LinearSolver:
         self._is_exact = self._mesh.is_uniform  # whether the preconditioner can meet a tolerance by itself
         self._rows = np.zeros(blocks.faces + blocks.cells)  # of the right side
         self.velocity_rows, self.row_scale = self._rows[: blocks.faces], blocks.row_scale
-        self._mass_inverse = MassInverse(mass, blocks.row_scale, blocks.column_scale, settings.precision)
+        # With another M⁻¹ than the modes have, their difference would grow by the acoustic Courant number.
+        self._mass_inverse = MassInverse(
+            mass, blocks.row_scale, blocks.column_scale, settings.precision, is_sparse=not self._mesh.grid
+        )
         is_replaced = has_users_preconditioner("si_fieldsplit_pressure_")
         self._modes = None if is_replaced else VerticalModes(reference, settings.precision)
         self._helmholtz: Any = None  # assembled in place of the modes
         self._scalars = Scalars.zeros(self._mesh)  # of an increment whose residual has none
+        self._missed = np.zeros(blocks.cells)  # see `_note_missed`
         self.ksp: Any = None
         self._allows_refinement = False  # Other Krylov methods need a linear preconditioner.
         self.begin_step()
@@ -160,6 +164,7 @@ class LinearSolver:
         self.iterations += solve(self.ksp, self._right_side, self._solution)
 
     def begin_step(self) -> None:
+        self._is_missing = False  # whether `_missed` counts
         self.iterations = 0  # of the KSP, in this step
         self._first_size: float | None = None  # the norm of this step's first residual
 
@@ -172,7 +177,7 @@ class LinearSolver:
             return final, final
         # If this outer iteration cuts the residual to √rtol, the next cuts what is left of it to about rtol.
         rough = max(final, math.sqrt(self._rtol) * self._first_size)
-        return rough, max(final, min(0.1 * rough, 10 * final))
+        return rough, max(final, min(0.3 * rough, 10 * final))
 
     def solve(self, residual: Residual) -> Increment:
         """Δχ, until any method is next called. It takes over the arrays of `residual`."""
@@ -180,6 +185,8 @@ class LinearSolver:
             refresh(*residual.scalars, near=True)
         with self._right_side as right_side:
             self._blocks.eliminate_theta(residual.scalars, right_side)
+            if self._is_missing:
+                self._blocks.shift_pressure(self._missed, right_side)
             size = norm(self._mesh.comm, right_side)
         if not math.isfinite(size):
             raise RunError("the residual is not finite")
@@ -195,4 +202,19 @@ class LinearSolver:
             for change in self._scalars:
                 change.data.fill(0.0)
         self._linear.add_changes(fluxes, scalars := residual.scalars or self._scalars)
+        if not self._is_exact:
+            self._note_missed(scalars)
         return Increment(fluxes, scalars)
+
+    def _note_missed(self, changes: Scalars) -> None:
+        """Find how far the pressure of the new estimate is from that which its velocity has felt.
+
+        In the next residual that comes back as a force, times the acoustic Courant number, and the preconditioner's
+        error would grow as much again. So the next solve is for the change from the pressure that was felt.
+        """
+        actual = self._rows[self._blocks.faces :]
+        self._linear.compression(changes, actual)
+        if self._is_missing:
+            actual += self._missed
+        np.subtract(actual, self._solution.array_r[self._blocks.faces :], out=self._missed)
+        self._is_missing = True

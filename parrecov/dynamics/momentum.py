@@ -47,8 +47,10 @@ def _across_level(force: PressureForce, cell: int, k: Any) -> tuple[Any, Any]:
 
 
 @part
-def _with_gravity(across: tuple[Any, Any], at_rest: tuple[Any, Any]) -> Any:
+def _with_gravity(across: tuple[Any, Any], at_rest: tuple[Any, Any], is_linear: bool) -> Any:
     (theta, fall), (theta_at_rest, fall_at_rest) = across, at_rest
+    if is_linear:  # The first has θ̄ and a change of Π, and the second a change of θ and Π̄.
+        return C_P * (theta * fall + theta_at_rest * fall_at_rest)
     return C_P * (theta * (fall - fall_at_rest) + (theta - theta_at_rest) * fall_at_rest)
 
 
@@ -68,6 +70,7 @@ def _add_forcing(
     inside: np.ndarray,
     at_rest: PressureForce,
     air: PressureForce,
+    is_linear: bool,
     duration: float,
     known: Faces,
     scale: Scale,
@@ -81,14 +84,16 @@ def _add_forcing(
             for k in layers(out.sides.shape[-1]):
                 theta, fall = _across_side(air, cell, mesh.neighbours[cell, side], k)
                 if len(at_rest.exner) > 1:  # On level ground, gravity has no part in the sides.
-                    force = _with_gravity((theta, fall), _across_side(at_rest, cell, mesh.neighbours[cell, side], k))
+                    force = _with_gravity(
+                        (theta, fall), _across_side(at_rest, cell, mesh.neighbours[cell, side], k), is_linear
+                    )
                 else:
                     force = C_P * theta * fall
                 out.sides[facet, k] = scale.facets[facet] * scale.layers[k] * (known.sides[facet, k] + duration * force)
         if cell >= len(out.levels):
             continue
         for k in layers(out.levels.shape[-1]):
-            force = _with_gravity(_across_level(air, cell, k), _across_level(at_rest, cell, k))
+            force = _with_gravity(_across_level(air, cell, k), _across_level(at_rest, cell, k), is_linear)
             total = known.levels[cell, k] + duration * force
             out.levels[cell, k] = scale.cells[cell] * scale.levels[k] * inside[k] * total
 
@@ -130,8 +135,21 @@ class Forces:
         """out = scale × (known + duration × F), with the θ and Π of `air`. A `known` that is None is zero."""
         mesh, given = self._mesh, self._zero if known is None else owned_faces(self._mesh, known)
         _add_forcing(
-            mesh.connectivity, self._inside, self._at_rest, air, duration, given, scale, owned_faces(mesh, out)
+            mesh.connectivity, self._inside, self._at_rest, air, False, duration, given, scale, owned_faces(mesh, out)
         )
+
+    def add_linear_forcing(
+        self,
+        known: np.ndarray,
+        pressure: PressureForce,
+        buoyancy: PressureForce,
+        duration: float,
+        scale: Scale,
+        out: np.ndarray,
+    ) -> None:
+        """The same, with the two linearised forces in place of F."""
+        mesh, given, result = self._mesh, owned_faces(self._mesh, known), owned_faces(self._mesh, out)
+        _add_forcing(mesh.connectivity, self._inside, buoyancy, pressure, True, duration, given, scale, result)
 
     def find_pressure_force(self, force: PressureForce, duration: float, scale: Scale, out: np.ndarray) -> None:
         """out = -scale × duration × c_p θ ΔΠ, with no gravity: each linearised force has this form."""

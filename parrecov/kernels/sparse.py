@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .constants import unrolled
 from .kernel import kernel, part
 from .spans import layers
 
@@ -37,6 +38,38 @@ def row_sum(matrix: SparseRows, row: int, q: np.ndarray, k: Any) -> Any:
     total = 0.0
     for entry in range(matrix.starts[row], matrix.starts[row + 1]):
         total += matrix.weights[entry] * q[matrix.columns[entry], k]
+    return total
+
+
+class EvenRows(NamedTuple):
+    """A matrix whose rows are filled up with zeros to one length, so that a kernel sums them with no loop."""
+
+    places: tuple[int, ...]  # in a row; as a tuple, their number is known when a kernel is compiled
+    columns: np.ndarray  # (rows, places)
+    weights: np.ndarray
+
+    @property
+    def variant(self) -> Any:
+        return self.places, self.weights.dtype
+
+    @staticmethod
+    def of(matrix: Any, precision: Any = np.float64) -> "EvenRows":
+        """From a scipy matrix between facets, whose rows reach no further than the cells on either side."""
+        matrix = sparse.csr_matrix(matrix)
+        rows, length = entry_rows(matrix), 3 if np.diff(matrix.indptr).max(initial=0) <= 3 else 7
+        columns, weights = (np.zeros((matrix.shape[0], length), kind) for kind in (np.uint32, precision))
+        places = rows, np.arange(matrix.nnz) - matrix.indptr[rows]
+        columns[rows] = matrix.indices[:, None]  # The zeros read what is in cache.
+        columns[places], weights[places] = matrix.indices, matrix.data
+        return EvenRows(tuple(range(length)), columns, weights)
+
+
+@part
+def even_sum(matrix: EvenRows, row: int, q: np.ndarray, k: Any) -> Any:
+    """(matrix @ q)[row, k]."""
+    total = 0.0
+    for place in unrolled(len(matrix.places)):
+        total += matrix.weights[row, place] * q[matrix.columns[row, place], k]
     return total
 
 

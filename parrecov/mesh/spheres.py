@@ -24,10 +24,17 @@ def _number_on_cube(point: np.ndarray, n: int) -> np.ndarray:
 
 
 def _number_edges(ends: np.ndarray, n: int) -> np.ndarray:
-    """Number the edges between the whole points `ends` (..., 2, 3): for each axis, the n rings of those along it."""
+    """Number the edges between the whole points `ends` (..., 2, 3), two for each cell, so that kernels read in order.
+
+    Those along one axis lie in n rings round it. Each goes to the cell that follows it in its ring.
+    """
     axis = np.abs(np.diff(ends, axis=-2))[..., 0, :].argmax(axis=-1)
     ring, i, j = np.moveaxis(np.take_along_axis(ends.min(axis=-2), (axis[..., None] + np.arange(3)) % 3, -1), -1, 0)
-    return 4 * n * (n * axis + ring) + np.where((j == 0) | (i == n), i + j, 4 * n - i - j)
+    quarter, place = np.divmod(np.where((j == 0) | (i == n), i + j, 4 * n - i - j), n)
+    place = np.where(quarter < 2, place, n - 1 - place)
+    along_row = quarter % 2 == 0
+    panel = (axis + 1 + along_row) % 3 + 3 * np.isin(quarter, [1, 2])
+    return 2 * (n * n * panel + np.where(along_row, n * place + ring, n * ring + place)) + along_row
 
 
 def _corners_on_cube(numbers: np.ndarray, n: int) -> np.ndarray:

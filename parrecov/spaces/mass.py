@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..kernels.kernel import kernel
 from ..kernels.spans import layers
-from ..kernels.sparse import SparseRows, row_sum
+from ..kernels.sparse import EvenRows, even_sum
 from ..mesh.geometry import Geometry, contract
 from ..mesh.mesh import Mesh, once_per_mesh
 from .faces import Faces, by_facet, owned_faces, wall_indices
@@ -23,16 +23,45 @@ def side_moments(mesh: Mesh) -> np.ndarray:
     return moments
 
 
+def _mass_by_cell(mesh: Mesh) -> np.ndarray:
+    by_cell = np.einsum("ncsi,ntic->nst", mesh.geometry.basis, side_moments(mesh))
+    by_cell[np.abs(by_cell) < 1e-14 * np.abs(by_cell).max(axis=(1, 2), keepdims=True)] = 0  # Right angles, rounded
+    return by_cell
+
+
+def between_facets(mesh: Mesh, by_cell: np.ndarray) -> Any:
+    """The sparse matrix on the local facets that is the sum of a matrix in each cell; (cells, sides, sides)."""
+    facets = mesh.connectivity.facets.astype(int)
+    rows, columns = np.broadcast_arrays(facets[:, :, None], facets[:, None, :])
+    matrix = sparse.csr_matrix((by_cell.ravel(), (rows.ravel(), columns.ravel())))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def mean_basis(mesh: Mesh) -> np.ndarray:
+    """The mean of each side's I(ψ) over a cell; shape (cells, sides, components)."""
+    return np.einsum("nc,ncsi->nsi", mesh.geometry.mean, mesh.geometry.basis, order="C")
+
+
 @once_per_mesh
 def side_mass_matrix(mesh: Mesh) -> Any:
     """∫ I(ψ)·I(φ) between the local facets, for a layer of 1 m, as a sparse matrix."""
-    facets = mesh.connectivity.facets.astype(int)
-    by_cell = np.einsum("ncsi,ntic->nst", mesh.geometry.basis, side_moments(mesh))
-    by_cell[np.abs(by_cell) < 1e-14 * np.abs(by_cell).max(axis=(1, 2), keepdims=True)] = 0  # Right angles, rounded
-    rows, columns = np.broadcast_arrays(facets[:, :, None], facets[:, None, :])
-    sides = sparse.csr_matrix((by_cell.ravel(), (rows.ravel(), columns.ravel())))
-    sides.eliminate_zeros()
-    return sides
+    return between_facets(mesh, _mass_by_cell(mesh))
+
+
+@once_per_mesh
+def nearly_inverse_side_mass(mesh: Mesh) -> Any:
+    """A matrix as sparse as that one, for fluxes that are zero on walls. It is right on the facets of owned cells.
+
+    It is a weighted sum of the inverses in each cell, and so is exact for a uniform wind on equal cells, however
+    skewed. Short waves are off by up to a fifth either way, once the part that varies across a cell is made heavier.
+    """
+    by_cell, means = _mass_by_cell(mesh), mean_basis(mesh)
+    shares = np.einsum("nss->ns", by_cell) / side_mass_matrix(mesh).diagonal()[mesh.connectivity.facets]
+    uniform = np.einsum("n,nsi,nti->nst", mesh.geometry.area, means, means)
+    is_open = ~(mesh.walls[:, :, None] | mesh.walls[:, None]) | np.eye(by_cell.shape[1], dtype=bool)
+    inverses = np.linalg.inv(is_open * (uniform + 1.25 * (by_cell - uniform)))
+    return between_facets(mesh, shares[:, :, None] * inverses * shares[:, None])
 
 
 def column_mass(thickness: np.ndarray) -> np.ndarray:
@@ -50,10 +79,14 @@ def lumped_mass(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 class MassTables(NamedTuple):
     """The owned rows of `side_mass_matrix`, and the bands of `column_mass`."""
 
-    sides: SparseRows
+    sides: EvenRows
     below: np.ndarray
     diagonal: np.ndarray
     above: np.ndarray
+
+    @property
+    def variant(self) -> Any:
+        return self.sides.variant
 
 
 @once_per_mesh
@@ -64,7 +97,7 @@ def mass_tables(mesh: Mesh, closed: bool) -> MassTables:
         matrix = sparse.diags(np.where(by_facet(mesh, mesh.walls), 0.0, 1.0)) @ matrix
         bands[:, [0, -1]] = 0
     rows = sparse.csr_matrix(matrix)[mesh.facets.owned]
-    return MassTables(SparseRows.of(rows), *bands)
+    return MassTables(EvenRows.of(rows), *bands)
 
 
 @kernel
@@ -73,7 +106,7 @@ def _add_product(
 ) -> None:
     for facet in range(len(out.sides)):
         for k in layers(out.sides.shape[-1]):
-            out.sides[facet, k] = known.sides[facet, k] + sign * geometry.per_depth[k] * row_sum(
+            out.sides[facet, k] = known.sides[facet, k] + sign * geometry.per_depth[k] * even_sum(
                 mass.sides, facet, v.sides, k
             )
     for cell in range(len(out.levels)):

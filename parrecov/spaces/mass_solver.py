@@ -8,12 +8,13 @@ from scipy import sparse
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..runtime.startup import PETSc
 from ..solvers.cholesky import Scaling
+from ..solvers.explicit import Explicit
 from ..solvers.krylov import has_users_method, is_direct, krylov_solver, shell_matrix, solve, use_preconditioner
 from ..solvers.schwarz import Schwarz
-from ..solvers.tridiagonal import Tridiagonal, Tridiagonals
+from ..solvers.tridiagonal import Tridiagonal
 from .faces import Scale, by_facet, owned_faces, owned_walls
 from .local import LocalArray, refresh
-from .mass import Mass, column_mass, side_mass_matrix
+from .mass import Mass, column_mass, nearly_inverse_side_mass, side_mass_matrix
 from .slopes import cell_squeeze
 
 # On rectangles M⁻¹ falls by a factor of 3.7 from each face to the next. On other cells its factors are not exact.
@@ -40,12 +41,19 @@ def _side_solver(mesh: Mesh, closed: bool, precision: Any) -> Schwarz:
 
 
 class MassInverse:
-    """Nearly the inverse of `mass` with its `rows` and `columns` scaled. It leaves out the slopes. Collective."""
+    """Nearly the inverse of `mass` with its `rows` and `columns` scaled. It leaves out the slopes. Collective.
 
-    def __init__(self, mass: Mass, rows: Scale, columns: Scale, precision: Any) -> None:
+    If it `is_sparse`, it is `nearly_inverse_side_mass` on the sides.
+    """
+
+    def __init__(self, mass: Mass, rows: Scale, columns: Scale, precision: Any, *, is_sparse: bool = False) -> None:
         self._mesh = mesh = mass.mesh
         self._closed, self._rows, self._columns = mass.closed, rows, columns
-        self._sides = _side_solver(mesh, mass.closed, precision)
+        self._sides = (
+            Explicit(mesh, mesh.facets, nearly_inverse_side_mass(mesh), precision)
+            if is_sparse
+            else _side_solver(mesh, mass.closed, precision)
+        )
         layers = mesh.depths / (rows.layers * columns.layers)
         self._scaling = Scaling(self._sides.extend(1 / rows.facets), 1 / columns.facets, layers)
         self._by_cell = mesh.geometry.area[: mesh.columns]
@@ -63,14 +71,15 @@ class MassInverse:
         self.bands = bands
         scaled = bands * rows.levels * [np.roll(columns.levels, shift) for shift in (1, 0, -1)]
         self._scaled, self._scales = scaled, self._by_cell / (rows.cells * columns.cells)
-        self._levels: Tridiagonal | Tridiagonals = Tridiagonal(scaled, self._scales)
+        self._levels = Tridiagonal(scaled, self._scales)
 
     def resist_by_column(self, extra: np.ndarray) -> None:
         """The same for an `extra` (owned columns, levels) that differs between them. `bands` stay as they were."""
-        bands = self._scaled[:, None] / self._scales[:, None]
+        bands = np.empty((3, *extra.shape))
+        bands[0], bands[2] = self._scaled[0], self._scaled[2]
         _, diagonal, _ = column_mass(self._mesh.w_thickness)
-        bands[1] = (diagonal + extra) * (self._rows.levels * self._columns.levels) / self._scales[:, None]
-        self._levels = Tridiagonals(bands)
+        np.multiply(diagonal + extra, self._rows.levels * self._columns.levels, out=bands[1])
+        self._levels = Tridiagonal(bands, self._scales)
 
     def __call__(self, right_side: np.ndarray, out: np.ndarray) -> None:
         """Both are flat arrays of owned values."""

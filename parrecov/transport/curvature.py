@@ -18,6 +18,7 @@ from ..mesh.mesh import Mesh, once_per_mesh
 from ..spaces.faces import Faces
 from ..spaces.frames import upward
 from ..spaces.local import LocalArray
+from ..spaces.mass import mean_basis
 
 
 @kernel
@@ -54,11 +55,10 @@ def _find_forces(
 
 class _Curvature:
     def __init__(self, mesh: Mesh) -> None:
-        means = np.einsum("nc,ncsi->nsi", mesh.geometry.mean, mesh.geometry.basis, order="C")
         self._tables = (
             mesh.connectivity,
             mesh.geometry,
-            means,
+            mean_basis(mesh),
             upward(mesh),
             1 / mesh.radius,
             mesh.widening(mesh.heights),
