@@ -32,7 +32,8 @@ from .states import Increment, Residual, Scalars
 
 _SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType  # its name in 3.18
 _RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
-_ROUGH = Tolerance(absolute=0.0, relative=0.1)  # for the modes, where a Krylov iteration mends what they leave
+# For the modes, where a Krylov iteration mends what they leave. Off a grid, the rest of the preconditioner leaves more.
+_ROUGH_ON_GRIDS, _ROUGH = Tolerance(absolute=0.0, relative=0.02), Tolerance(absolute=0.0, relative=0.15)
 _DEFAULTS = {
     "pc_fieldsplit_schur_fact_type": "full",
     "fieldsplit_velocity_ksp_type": "preonly",
@@ -58,6 +59,7 @@ class LinearSolver:
         self._has_later_outer, self._last_inner = settings.outer > 1, settings.inner - 1
         self._blocks = blocks = Blocks(forces, coriolis, mass)
         self._is_exact = self._mesh.is_uniform  # whether the preconditioner can meet a tolerance by itself
+        self._rough = _ROUGH_ON_GRIDS if self._mesh.grid else _ROUGH
         self._rows = np.zeros(blocks.faces + blocks.cells)  # of the right side
         self.velocity_rows, self.row_scale = self._rows[: blocks.faces], blocks.row_scale
         # With another M⁻¹ than the modes have, their difference would grow by the acoustic Courant number.
@@ -145,7 +147,7 @@ class LinearSolver:
         That should not call for another solve, as it would above `next_tolerance`.
         """
         if not (self._modes and self._is_exact):
-            return _ROUGH
+            return self._rough
         return Tolerance(min(tolerance, next_tolerance / (1 + self._modes.acoustic_courant)), relative=0.0)
 
     def _refine_modes(self, tolerance: Tolerance) -> None:
@@ -160,7 +162,7 @@ class LinearSolver:
             # acoustic Courant number in the pressure's, and from a start at zero that stalls a restarted iteration.
             self.ksp.pc.apply(self._right_side, self._solution)
             self.iterations += 1
-            self._refine_modes(_ROUGH)
+            self._refine_modes(self._rough)
         self.iterations += solve(self.ksp, self._right_side, self._solution)
 
     def begin_step(self) -> None:

@@ -48,6 +48,7 @@ def _widen(extremes: np.ndarray, component: int, k: Any, least: Any, most: Any) 
 def _survey(
     mesh: Connectivity,
     geometry: Geometry,
+    has_means: bool,
     ground: np.ndarray,
     heights: np.ndarray,
     decay: np.ndarray,
@@ -60,7 +61,7 @@ def _survey(
     sums: _Sums,
     extremes: _Extremes,
 ) -> None:
-    corners = 1 << len(mesh.axes)
+    corners = 1 if has_means else 1 << len(mesh.axes)
     for cell in range(len(rho)):
         area = geometry.area[cell]
         for k in layers(theta.shape[-1]):
@@ -102,10 +103,11 @@ class StateMeasures:
         geometry = speed_geometry(mesh)
         if mesh.on_sphere:  # At a skewed cell's corners, a zonal wind would seem to blow northwards too.
             means = np.einsum("nc,ncsa->nsa", geometry.mean, geometry.basis)
-            geometry = geometry._replace(basis=np.repeat(means[:, None], mesh.corners, axis=1))
+            geometry = geometry._replace(basis=np.ascontiguousarray(means[:, None]))
         self._given = (
             mesh.connectivity,
             geometry,
+            mesh.on_sphere,
             mesh.centre_ground,
             mesh.heights,
             mesh.decay(mesh.heights),

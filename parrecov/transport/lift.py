@@ -20,7 +20,7 @@ class Source(NamedTuple):
     scales: np.ndarray  # (cells,): what turns q into the component. It is empty for a horizontal velocity.
     recovered: np.ndarray  # (vertices, components, levels) as `padded_zeros`: R of it, and of the other horizontal ones
     component: int
-    to_fluxes: np.ndarray  # for a horizontal velocity on skewed cells, its `flux_weights`
+    excess: np.ndarray  # for a horizontal velocity on skewed cells, what `find_excess` gives
 
 
 @part
@@ -53,16 +53,15 @@ def _lift_horizontal(
     for layer in layers(len(geometry.thickness), out):
         k = unmasked(layer)
         for side in unrolled(sides):
-            excess[side] = source.q[mesh.facets[cell, side], layer] * geometry.per_depth[layer]
-        for component in unrolled(3 if form.on_sphere else len(mesh.axes)):
+            if form.is_skewed:
+                excess[side] = source.excess[cell, side, k]
+            else:
+                excess[side] = source.q[mesh.facets[cell, side], layer] * geometry.per_depth[layer]
+        for component in unrolled(0 if form.is_skewed else len(mesh.axes)):
             for corner in unrolled(corners):
                 vertex = mesh.vertices[cell, corner]
                 edges[corner] = recovered[vertex, component, k] + recovered[vertex, component, k + 1]
             for side in unrolled(sides):
-                if form.is_skewed:
-                    for corner in unrolled(corners):
-                        excess[side] -= source.to_fluxes[cell, side, component, corner] * edges[corner]
-                    continue
                 first = (side & 1) << (side >> 1)  # of its corners
                 total = edges[first] if sides == 2 else edges[first] + edges[first + (2 >> (side >> 1))]
                 excess[side] -= geometry.normals[cell, side, component] / corners * total

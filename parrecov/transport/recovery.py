@@ -13,10 +13,9 @@ from ..mesh.geometry import contract, unit_corners
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..spaces.local import LocalArray
 from .lift import Source
-from .skewness import flux_weights, made_exact
+from .skewness import find_excess, flux_weights, made_exact
 from .stencils import stencils
 
-_NO_WEIGHTS = np.zeros((0, 0, 0, 0))
 _OWN = 2  # In `_least_gradient`, the weights for the floor and the lid come first, and then those for the cell's own.
 
 
@@ -166,19 +165,21 @@ class Recovery:
         def room(components: int) -> np.ndarray:
             return padded_zeros((len(mesh.vertices), components, mesh.layers + 1), precision)
 
+        self._to_fluxes: np.ndarray | None = None
+        excess = np.zeros((0, 0, 0), precision)
         if field.space.name == "velocity":
             horizontal = room(count := mesh.coordinates.shape[2])
             self._components = [*"xyz"[:count]]
-            to_fluxes = _NO_WEIGHTS if mesh.is_regular else flux_weights(mesh, closed)
-            self.sources = [
-                Source(field.faces.sides, np.zeros(0), horizontal, axis, to_fluxes) for axis in range(count)
-            ]
+            if not mesh.is_regular:
+                self._to_fluxes = flux_weights(mesh, closed).astype(precision)
+                excess = padded_zeros((mesh.columns, 4, mesh.layers), precision)
+            self.sources = [Source(field.faces.sides, np.zeros(0), horizontal, axis, excess) for axis in range(count)]
             if mesh.extruded:
                 self._components.append("w")
-                self.sources.append(Source(field.faces.levels, 1 / mesh.geometry.area, room(1), 0, _NO_WEIGHTS))
+                self.sources.append(Source(field.faces.levels, 1 / mesh.geometry.area, room(1), 0, excess))
         else:
             self._components = ["scalar"]
-            self.sources = [Source(field.columns, np.ones(len(mesh.cells)), room(1), 0, _NO_WEIGHTS)]
+            self.sources = [Source(field.columns, np.ones(len(mesh.cells)), room(1), 0, excess)]
 
     def update(self) -> None:
         """From the field, whose ghosts must be fresh. The result is right on the vertices of owned cells."""
@@ -194,3 +195,6 @@ class Recovery:
             if self._wall_recovery and mesh.layers > 1:
                 _mend(ends.floor, self._ends[:, 0], 0, out)
                 _mend(ends.lid, self._ends[:, 1], mesh.layers, out)
+        if self._to_fluxes is not None:
+            fluxes, _, recovered, _, excess = self.sources[0]
+            find_excess(mesh.connectivity, mesh.geometry, self._to_fluxes, mesh.on_sphere, fluxes, recovered, excess)

@@ -149,7 +149,7 @@ class RecoveredScheme:
                 recovery.update()
                 is_velocity = member.field.space.name == "velocity"
                 is_skewed, is_curved = is_velocity and not mesh.is_regular, is_velocity and mesh.on_sphere
-                form = Form(mesh.is_uniform, member.form == "conservative", False, is_skewed, is_curved)
+                form = Form(mesh.is_uniform, member.form == "conservative", False, is_skewed)
                 moves_mass = int(member.field.space.name == "rho" and member.form != "advective")
                 rates = [(tendencies or {}).get(member.field, _NO_TENDENCY)] * len(recovery.sources)
                 if is_curved:

@@ -8,8 +8,12 @@ fluxes for those of f would see that gap as noise, and transport would damp it. 
 
 import numpy as np
 
-from ..mesh.connectivity import on_side, side_corners
-from ..mesh.geometry import contract, jacobians, shape_functions
+from ..kernels.constants import unrolled
+from ..kernels.kernel import kernel
+from ..kernels.lanes import scratch
+from ..kernels.spans import layers, unmasked
+from ..mesh.connectivity import Connectivity, on_side, side_corners
+from ..mesh.geometry import Geometry, contract, jacobians, shape_functions
 from ..mesh.mesh import Mesh, once_per_mesh
 from ..spaces.faces import by_facet
 from ..spaces.frames import centre_axes
@@ -48,6 +52,33 @@ def flux_weights(mesh: Mesh, closed: bool) -> np.ndarray:
     gradients = np.linalg.solve(contract(tangents, tangents.swapaxes(1, 2)), tangents).swapaxes(1, 2) @ slopes
     own = mesh.geometry.normals[owned, :, :, None] * on_side(2)[:, None] / 2
     return (own - contract(_gaps(mesh, closed)[mesh.connectivity.facets[owned]], gradients[:, None])) / 2
+
+
+@kernel
+def find_excess(
+    mesh: Connectivity,
+    geometry: Geometry,
+    weights: np.ndarray,
+    on_sphere: bool,
+    fluxes: np.ndarray,
+    recovered: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """(1 - P̂R) v per metre of height, as `padded_zeros` (owned cells, sides, layers), for the `flux_weights`."""
+    excess = scratch(out)
+    for cell in range(len(out)):
+        for layer in layers(len(geometry.thickness), out):
+            k = unmasked(layer)
+            for side in unrolled(4):
+                excess[side] = fluxes[mesh.facets[cell, side], layer] * geometry.per_depth[layer]
+            for component in unrolled(3 if on_sphere else 2):
+                for corner in unrolled(4):
+                    vertex = mesh.vertices[cell, corner]
+                    edge = recovered[vertex, component, k] + recovered[vertex, component, k + 1]
+                    for side in unrolled(4):
+                        excess[side] -= weights[cell, side, component, corner] * edge
+            for side in unrolled(4):
+                out[cell, side, k] = excess[side]
 
 
 def made_exact(mesh: Mesh, stencils: Stencils, weights: np.ndarray, closed: bool) -> np.ndarray:

@@ -39,7 +39,6 @@ class Form(NamedTuple):
     is_conservative: bool
     mixes: bool  # whether `mix` counts
     is_skewed: bool = False  # whether it is a velocity, on a base mesh that is not regular
-    on_sphere: bool = False  # whether a horizontal velocity has three Cartesian components
 
     @property
     def variant(self) -> "Form":
