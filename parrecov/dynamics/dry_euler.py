@@ -44,6 +44,7 @@ class DryEuler:
     # A correction of transport acts at the end of the path. Above this horizontal Courant number, waves would grow.
     _MOST_CORRECTED_PATH = 1.5
     _HAS_THETA = True
+    DENSITY = "rho"  # as messages name it
 
     def __init__(
         self,
@@ -157,9 +158,10 @@ class DryEuler:
                 moments += owned_faces(mesh, self._coriolis.at_end(self._fluxes, 1.0)).levels
         return moments[:, 1:-1]
 
-    def abandoned_estimate(self) -> Scalars | None:
-        """After a step has failed: the ρ and θ of its last solve, if it came so far."""
-        return Scalars(self._estimate.rho, self._estimate.theta) if self._estimate.has_accelerated else None
+    def abandoned_estimate(self) -> dict[str, LocalArray]:
+        """After a step has failed: the ρ and θ of its last solve, by name, if it came so far."""
+        estimate = self._estimate
+        return {self.DENSITY: estimate.rho, "theta": estimate.theta} if estimate.has_accelerated else {}
 
     def expect_processes(self) -> None:
         """Note that processes will change ρ or θ between steps."""

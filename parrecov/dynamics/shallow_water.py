@@ -24,6 +24,7 @@ class ShallowEquations(DryEuler):
     """The `Equations` for a `velocity` and a `depth` over `ground`. The preconditioner is for the first mean depth."""
 
     _HAS_THETA = False
+    DENSITY = "depth"
 
     def __init__(
         self,

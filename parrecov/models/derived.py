@@ -16,7 +16,7 @@ from ..spaces.curl import curl_along_layers
 from ..spaces.field import Field, volume_weights
 from ..spaces.levels import on_levels
 from ..spaces.local import LocalArray, refresh
-from ..spaces.neighbours import centre_velocity, ground_slopes, upwards, velocity_gradient
+from ..spaces.neighbours import centre_velocity, ground_slopes, scalar_gradient, upwards, velocity_gradient
 from ..spaces.slopes import find_fluxes
 
 # The space of each, and then its long name, unit, and CF standard name if it has one
@@ -44,15 +44,19 @@ def _exner(rho: Field, theta: Field) -> np.ndarray:
 
 
 class Derived:
-    """Of the `state`, its `water` if it is moist, and the background `at_rest`. Methods give the owned values."""
+    """Of the `state`, any wind `v` across a slice, any `water`, and the background `at_rest`.
 
-    def __init__(self, state: State, water: Water | None, at_rest: Hydrostatic) -> None:
+    Methods give the owned values.
+    """
+
+    def __init__(self, state: State, v: Field | None, water: Water | None, at_rest: Hydrostatic) -> None:
         self._state, self._water, self._at_rest, self._mesh = state, water, at_rest, state.rho.mesh
+        self._v = v
 
     def variables(self) -> Variables:
         """Plain "vorticity" is that across a slice, or in 3D the vertical one."""
         is_slice = self._mesh.dimension == 1
-        absent = ["vorticity_x", "vorticity_z"] if is_slice else []
+        absent = ["vorticity_x", "vorticity_z"] if is_slice and not self._v else []
         if not self._water:
             absent.append("relative_humidity")
         found: dict[str, Callable[[], Field]] = {
@@ -133,11 +137,13 @@ class Derived:
         return gradient[j][i] - gradient[i][j]
 
     def vorticity_x(self) -> np.ndarray:
-        return self._curl("y", "z")
+        return -scalar_gradient(self._v)[1] if self._v else self._curl("y", "z")
 
     def vorticity_y(self) -> np.ndarray:
         return self._curl("z", "x")
 
     def vorticity_z(self) -> np.ndarray:
+        if self._v:
+            return scalar_gradient(self._v)[0]
         is_level_shell = self._mesh.on_sphere and not self._mesh.has_terrain
         return curl_along_layers(self._state.velocity) if is_level_shell else self._curl("x", "y")

@@ -1,7 +1,6 @@
 """The compressible Euler model: its state, and the parts that act on it."""
 
 import contextlib
-import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
@@ -13,7 +12,6 @@ from ..air.background import MoistBackground
 from ..air.hydrostatic import Hydrostatic, warm_at_fixed_pressure
 from ..air.sounding import Sounding
 from ..air.water import Water
-from ..dynamics import semi_implicit
 from ..dynamics.coriolis import make_coriolis
 from ..dynamics.dry_euler import DryEuler
 from ..dynamics.moist_euler import MoistEuler
@@ -21,17 +19,13 @@ from ..dynamics.rotation import Rotation
 from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.sponge import Sponge
 from ..dynamics.states import State
-from ..dynamics.step_range import take_in_parts
 from ..mesh.mesh import Mesh
-from ..physics.condensation import Condensation
-from ..physics.diffusion import Laplacian
-from ..physics.forcings import Forcings, name_of
+from ..physics.forcings import name_of
 from ..physics.formulas import Formula, Variables
-from ..physics.process import Process, StartedProcess, checked_processes
+from ..physics.process import Process, checked_processes
 from ..physics.rain import WarmRain
-from ..physics.relaxation import Relaxation
 from ..runtime.ensembles import numbers_in, require_same_on_all, warn_unless_same
-from ..runtime.errors import InputError, RunError, StepTooLong, require_choice, require_duration, require_not_negative
+from ..runtime.errors import InputError, StepTooLong, require_choice, require_duration, require_not_negative
 from ..runtime.functions import unrepeatable_part
 from ..runtime.memory import require_memory
 from ..runtime.names import require_new_name
@@ -40,19 +34,19 @@ from ..runtime.timers import timers
 from ..spaces.components import component_names
 from ..spaces.descriptions import IN_MOIST_AIR
 from ..spaces.field import Field, FieldsByName, volume_weights
-from ..spaces.gathering import as_dataset
 from ..spaces.local import LocalArray
 from ..spaces.probes import centred
 from ..transport.tracers import Tracers
 from .background_wind import background_wind
 from .balance import balance_from_ground, balance_to_pressure
+from .base import Fluid
 from .derived import Derived
 from .diagnostics import StateMeasures
-from .faults import fastest_wind, unphysical
+from .faults import unphysical
 from .from_snapshot import load_snapshot
+from .processes import Processes
 from .selection import Selection
 from .user_diagnostics import UserDiagnostics
-from .warnings import Warnings
 
 _BYTES_PER_CELL = {1: 1100, 2: 1700}  # at the peak, by the base mesh's dimension
 _BYTES_PER_CELL_IN_SHELL = 2600
@@ -68,7 +62,7 @@ def _require_one_case(mesh: Mesh, background: Any, processes: list[Process], opt
         unrepeatable_part(mesh.comm, background, [mesh.levels], 1, "the background")
 
 
-class CompressibleEuler:
+class CompressibleEuler(Fluid):
     """Air between a rigid floor and lid. Construction and every method are collective.
 
     It starts in hydrostatic balance with `background`: a function that gives θ in K from z in m, or a
@@ -110,7 +104,7 @@ class CompressibleEuler:
     ) -> None:
         if off_centring is None:  # A wind that starts over terrain makes sound, which a centred step never damps.
             off_centring = 0.55 if mesh.on_sphere else 0.52 if mesh.has_terrain else 0.5
-        self._settings = Settings.checked(outer, inner, off_centring, solver_rtol, paper_iteration)
+        settings = Settings.checked(outer, inner, off_centring, solver_rtol, paper_iteration)
         self._viscosity = require_not_negative("viscosity", viscosity)
         self._diffusivity = require_not_negative("diffusivity", diffusivity)
         processes = checked_processes(physics)
@@ -122,10 +116,11 @@ class CompressibleEuler:
             raise InputError("the paper's iteration is unstable at the steps of a global model. Leave it out.")
         self._rotation = Rotation(mesh, rotation, coriolis, geostrophic_wind)
         options = {"moist": moist, "viscosity": viscosity, "diffusivity": diffusivity, "sponge": sponge}
-        _require_one_case(mesh, background, processes, options | self._rotation.parameters | asdict(self._settings))
+        _require_one_case(mesh, background, processes, options | self._rotation.parameters | asdict(settings))
         needed = (_BYTES_PER_CELL_IN_SHELL if mesh.on_sphere else _BYTES_PER_CELL[mesh.dimension]) * mesh.cell_count
         require_memory(mesh.comm, needed, f"a model of {mesh.cell_count:,} cells")
-        self.mesh, self.background, self._sponge = mesh, background, sponge
+        super().__init__(mesh, settings)
+        self.background, self._sponge = background, sponge
         require_choice("moist", moist, [None, True, False])
         if isinstance(background, Sounding):
             background = background.up_to_lid(mesh)
@@ -134,11 +129,6 @@ class CompressibleEuler:
         self.rho_background, self.theta_background = at_rest.rho, at_rest.theta
         self._start_wind(background)
         self.rho, self.theta = self.rho_background.copy(), self.theta_background.copy()
-        self.comm, self.cell_count = mesh.comm, mesh.cell_count
-        self.time = 0.0  # s
-        self.courant = 0.0  # of the latest step's advecting wind
-        self._iterations = 0  # of the solver S, in the latest step
-        self._warnings = Warnings(self, self._settings.paper_iteration)
 
         state, self._tracers = State(self.velocity, self.rho, self.theta), Tracers(self.rho)
         self.tracers = FieldsByName(self._tracers.fields)
@@ -151,18 +141,21 @@ class CompressibleEuler:
                 self._tracers.add(name, 0.0, "theta", []).data[:] = water.data
             rain = self._tracers.add("rain", 0.0, "theta", []) if it_rains else None
             self.water = Water(self.rho, self.theta, self.tracers["vapour"], self.tracers["cloud"], rain)
-            self._equations: DryEuler = MoistEuler(
+            self._equations = MoistEuler(
                 state, self._tracers, self.water, at_rest, sponge, self._coriolis, self._settings
             )
         else:
             self._equations = DryEuler(state, self._tracers, at_rest, sponge, self._coriolis, self._settings)
         self._measure_state = StateMeasures(self.velocity, self.rho, self.theta, self.theta_background)
         self._own = UserDiagnostics(mesh)
-        self._derive = Derived(state, self.water, at_rest)
+        self._derive = Derived(state, self.v, self.water, at_rest)
         self._derived = self._derive.variables()
         for name, field in state._asdict().items():
             self._named(name, field).is_held = True
-        self._start_physics(processes)
+        self._processes = Processes(processes)
+        self._processes.start(self, self._viscosity, self._diffusivity, sponge, self._names)
+        if processes or self._diffusivity or self._processes.relaxation:
+            self._equations.expect_processes()
 
     def _start_wind(self, background: Any) -> None:
         profile, what = self._rotation.geostrophic, "the geostrophic wind"
@@ -172,29 +165,9 @@ class CompressibleEuler:
                 self._rotation.geostrophic = self._rotation.geostrophic or profile
         self._coriolis = make_coriolis(self.mesh, self._rotation)
         self.velocity = background_wind(self.mesh, profile, what, self._coriolis)
-        self.v = self._coriolis and self._coriolis.across
+        self.v = self._coriolis.across if self._coriolis else None
         if self.v:
             self.v.name, self.v.is_held = "v", True
-
-    def _start_physics(self, users: list[Process]) -> None:
-        self._forcings, self._physics_labels = Forcings(), [repr(process) for process in users]
-        diffusion = [Laplacian(self._viscosity, self._diffusivity)] if self._viscosity or self._diffusivity else []
-        condensation = [Condensation(self.water)] if self.water else []
-        self._physics = [StartedProcess(process, self, []) for process in diffusion]
-        self._adjustments = [StartedProcess(process, self, []) for process in condensation]  # They act after all else.
-        for process in users:
-            self._physics.append(StartedProcess(process, self, self._names()))
-        self._physics.append(StartedProcess(self._forcings, self, []))
-        self._relaxation = None
-        if self._sponge and (self._sponge.relax or any(self._sponge.sides)):
-            self._relaxation = Relaxation(functools.partial(self._sponge.relaxation_rates, self.mesh))
-            self._physics.append(StartedProcess(self._relaxation, self, []))
-        if users or self._diffusivity or self._relaxation:
-            self._equations.expect_processes()
-
-    @property
-    def _processes(self) -> list[StartedProcess]:
-        return [*self._physics, *self._adjustments]
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The model's parts hold on to its fields, so those only take new values."""
@@ -246,8 +219,8 @@ class CompressibleEuler:
 
         From another mesh it is interpolated, with the pressure in balance.
         """
-        if self._relaxation:
-            self._relaxation.note_wind(self)
+        if self._processes.relaxation:
+            self._processes.relaxation.note_wind(self)
         self.time, is_moved = load_snapshot(snapshot, time, self.state, self._at_rest)
         if self.water and is_moved:
             self.water.equilibrate()
@@ -266,11 +239,6 @@ class CompressibleEuler:
             result = field.copy()
             result.description = field.description
         return self._named(name, result)
-
-    def to_xarray(self, variables: Any = None) -> Any:
-        """On every rank, the Dataset of a snapshot now, with the usual or those `variables`. Times are in seconds."""
-        selection = Selection(self.variables, self.usual_output if variables is None else variables)
-        return as_dataset(self.comm, selection.snapshot(float(self.time)))
 
     def add_tracer(self, name: str, function: Any, space: str = "rho") -> Field:
         """A new mixing ratio in `space`, from `function` at its nodes. It keeps its mass and its range."""
@@ -291,43 +259,16 @@ class CompressibleEuler:
         formula = self.formula(function, self.state[name].space.name, f"the forcing of {name}")
         self._equations.expect_processes()
         with self.velocity.as_assigned():
-            self._forcings.add(name, self.state[name], formula, self.time)
+            self._processes.forcings.add(name, self.state[name], formula, self.time)
 
     def add_diagnostic(self, name: str, function: Callable[[], Any]) -> None:
         """Record `function()`: a number in the time series and the summary, or a scalar Field in the snapshots."""
         require_new_name(name, self._names())
         self._own.add(name, function)
 
-    def step(self, dt: float) -> None:
-        """Advance the state by `dt` seconds. Raises RunError if a solver fails or a field turns unphysical.
-
-        A step that is too long for the flow is taken in equal parts, with a warning.
-        """
-        dt, start = self._checked_step(dt), self.time
-        courants: list[float] = []
-        iterations: list[int] = []
-
-        def take(part: float) -> None:
-            self._step_dynamics(part)
-            courants.append(part * self._equations.rates.total)
-            iterations.append(self._equations.solver.iterations)
-            self.courant, self._iterations = max(courants), sum(iterations)
-            self._step_physics(part)
-            self.time += part
-
-        if self._equations.range.cfl:  # A Simulation is following the flow, and will itself try a shorter step.
-            with self._undone_if_stirred(dt):
-                take(dt)
-        else:
-            take_in_parts(
-                dt, take, lambda text: self._warnings.give("long step", text), lambda: fastest_wind(self.velocity)
-            )
-        self.time = start + dt
-
     @contextlib.contextmanager
     def _undone_if_stirred(self, dt: float) -> Iterator[None]:
-        """A step that is undone, with StepTooLong, if the user's processes set off more flow than it resolves."""
-        if not (self._physics_labels or self._forcings.labels):
+        if not (self._processes.labels or self._processes.forcings.labels):
             yield
             return
         arrays = [field.data for field in (*self.state.values(), *self.memory.values())]
@@ -344,34 +285,22 @@ class CompressibleEuler:
 
     def _checked_step(self, dt: float) -> float:
         dt = require_duration("dt", dt)
-        for started in self._processes:
+        for started in self._processes.all:
             started.process.check(self, dt)
         return dt
 
-    def _step_dynamics(self, dt: float) -> None:
-        try:
-            semi_implicit.step(self._equations, dt, self._settings)
-        except RunError as error:
-            estimate = self._equations.abandoned_estimate()
-            fault = self._fault() or (estimate and unphysical(self.comm, estimate._asdict(), ()))
-            raise RunError(fault or f"{error}, for velocity and rho; {fastest_wind(self.velocity)}") from None
-        self._warnings.of_slow_growth(dt, dt * self._equations.rates.horizontal)
-
     def _step_physics(self, dt: float) -> None:
+        self._warnings.of_slow_growth(dt, dt * self._equations.rates.horizontal)
         try:
             with timers("physics"), self._equations.processes_acting():
-                for started in self._physics:
+                for started in self._processes.physics:
                     started.apply(dt)
         except InputError:  # A formula is not to blame for a state that has blown up.
             self._require_physical()
             raise
-        for started in self._adjustments:  # The dynamics has anticipated these, so they make no jump of pressure.
+        for started in self._processes.adjustments:
             started.apply(dt)
         self._require_physical()
-
-    def _require_physical(self) -> None:
-        if fault := self._fault():
-            raise RunError(fault) from None
 
     def diagnostics(self) -> dict[str, float]:
         """Mass, energy, extrema, the latest step's Courant number and solver iterations, totals, and the user's own."""
@@ -388,8 +317,7 @@ class CompressibleEuler:
             theta_e_prime, energy = self.water.measure()
             measured["energy"] += self.comm.allreduce(energy)
             measured |= ranges(self.comm, {"theta_e_prime": theta_e_prime.owned})
-        measured |= {"courant": self.courant, "solver_iterations": self._iterations}
-        return measured | self.totals | self._own.measure()
+        return measured | self._latest_step | self.totals | self._own.measure()
 
     @property
     def _variables(self) -> Variables:
@@ -424,9 +352,7 @@ class CompressibleEuler:
         state = {"velocity": self.velocity, "rho": self.rho, "theta": self.theta, **self._tracers.fields}
         if self.v:
             state["v"] = self.v
-        for started in self._processes:
-            state |= started.fields
-        return state
+        return state | self._processes.fields
 
     @property
     def memory(self) -> dict[str, LocalArray]:
@@ -435,27 +361,11 @@ class CompressibleEuler:
 
     @property
     def totals(self) -> dict[str, float]:
-        return {name: value for started in self._processes for name, value in started.totals.items()}
+        return self._processes.totals
 
     def restore_totals(self, totals: dict[str, float]) -> None:
-        for started in self._processes:
+        for started in self._processes.all:
             started.restore(totals)
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._warnings.given.values())
-
-    def prepare(self, dt: float) -> None:
-        self._equations.prepare(self._checked_step(dt))
-
-    def longest_step(self, cfl: float) -> float:
-        return self._equations.longest_step(cfl)
-
-    def within(self, cfl: float) -> contextlib.AbstractContextManager[None]:
-        return self._equations.range.within(cfl)
-
-    def require_end(self, stop_time: float) -> None:
-        """Any end will do."""
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -466,8 +376,8 @@ class CompressibleEuler:
             "diffusivity": self._diffusivity,
             "sponge": self._sponge and repr(self._sponge),
             **self._rotation.parameters,
-            "physics": self._physics_labels,
-            "forcings": self._forcings.labels,
+            "physics": self._processes.labels,
+            "forcings": self._processes.forcings.labels,
             "diagnostics": [*self._own.numbers, *self._own.fields],
         }
         return {
@@ -482,9 +392,13 @@ class CompressibleEuler:
         """The background, the assigned velocity, and the first value of each formula, which its name leaves open."""
         with self.velocity.as_assigned():
             velocity = self.velocity.copy()
-        givens = {"velocity": velocity, "theta.background": self.theta_background, **self._forcings.first_values}
+        givens = {
+            "velocity": velocity,
+            "theta.background": self.theta_background,
+            **self._processes.forcings.first_values,
+        }
         givens |= self._coriolis.givens if self._coriolis else {}
-        for started in self._processes:
+        for started in self._processes.all:
             for name, (function, space) in started.process._formulas().items():
                 if callable(function):
                     givens[f"{name}.formula"] = self.formula(function, space, f"the {name}")(self.time)
@@ -502,28 +416,13 @@ class CompressibleEuler:
     def expect_changes(self) -> None:
         self._equations.expect_processes()
 
-    @contextlib.contextmanager
-    def being_changed(self) -> Iterator[None]:
-        with self._equations.processes_acting(again=True):
-            yield
-        self._require_physical()
-
     def __repr__(self) -> str:
         settings, parameters = self._settings, self.parameters
         kind = " as in the paper" if settings.paper_iteration else ""
-        shown = (
-            "background",
-            *self._rotation.parameters,
-            "tracers",
-            "viscosity",
-            "diffusivity",
-            "sponge",
-            "physics",
-            "forcings",
-        )
+        shown = "background", *self._rotation.parameters, "tracers", "viscosity", "diffusivity", "sponge", "physics"
+        options = [f"{name} = {parameters[name]}" for name in (*shown, "forcings") if name in parameters]
         return (
-            f"compressible Euler model on a {self.mesh}\n"
-            f"{'; '.join(f'{name} {parameters[name]}' for name in shown if name in parameters)}\n"
+            f"compressible Euler model on a {self.mesh}\n{'; '.join(options)}\n"
             f"{settings.outer} outer × {settings.inner} inner iterations{kind}; α = {settings.off_centring:g}; "
             f"solver_rtol = {settings.solver_rtol:g}"
         )

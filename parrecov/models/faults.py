@@ -49,7 +49,7 @@ def _fault_in(name: str, field: Field, is_water: bool) -> str:
     return ""
 
 
-def unphysical(comm: Any, state: Mapping[str, Field], water: Collection[str]) -> str | None:
+def unphysical(comm: Any, state: Mapping[str, Any], water: Collection[str]) -> str | None:
     """What is wrong with the fields `state`, of which those are `water`, if anything. Collective."""
     faults = [(fault, name) for name, field in state.items() if (fault := _fault_in(name, field, name in water))]
     if not greatest(comm, len(faults)):

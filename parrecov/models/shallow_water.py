@@ -1,37 +1,32 @@
 """The shallow-water model: its state, and what a Simulation needs of it."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ..air.thermodynamics import GRAVITY
-from ..dynamics import semi_implicit
 from ..dynamics.coriolis import make_coriolis
 from ..dynamics.rotation import Rotation
 from ..dynamics.semi_implicit import DEFAULT_SOLVER_RTOL, Settings
 from ..dynamics.shallow_water import ShallowEquations
-from ..dynamics.step_range import take_in_parts
 from ..mesh.mesh import Mesh
 from ..physics.diffusion import smooth, smooth_wind
 from ..physics.formulas import Variables
 from ..physics.stress import stress
 from ..runtime.ensembles import require_same_on_all
-from ..runtime.errors import InputError, RunError, require_duration, require_not_negative, require_positive
+from ..runtime.errors import InputError, require_duration, require_not_negative, require_positive
 from ..runtime.memory import require_memory
 from ..runtime.ranges import ranges
 from ..spaces.curl import curl_along_layers
 from ..spaces.field import Field, FieldsByName, volume_weights
-from ..spaces.gathering import as_dataset
 from ..spaces.local import LocalArray
-from ..spaces.neighbours import centre_velocity, velocity_gradient
+from ..spaces.neighbours import centre_velocity, scalar_gradient, velocity_gradient
 from ..transport.tracers import Tracers
 from .background_wind import background_wind
-from .faults import fastest_wind, unphysical
+from .base import Fluid
+from .faults import unphysical
 from .selection import Selection
-from .warnings import Warnings
 
 _BYTES_PER_CELL = 16000
 _DESCRIPTIONS = {
@@ -41,7 +36,7 @@ _DESCRIPTIONS = {
 }
 
 
-class ShallowWater:
+class ShallowWater(Fluid):
     """A layer of fluid on the sphere's surface, or on a flat mesh of one layer. All is collective.
 
     It starts at rest or in any `geostrophic_wind`, up to `surface_height` over the `ground`. Both are in m, and are
@@ -67,9 +62,8 @@ class ShallowWater:
         off_centring: float | None = None,
         solver_rtol: float = DEFAULT_SOLVER_RTOL,
     ) -> None:
-        self._settings = Settings.checked(
-            outer, inner, 0.5 if off_centring is None else off_centring, solver_rtol, False
-        )
+        off_centring = 0.5 if off_centring is None else off_centring
+        super().__init__(mesh, Settings.checked(outer, inner, off_centring, solver_rtol, False))
         self._gravity = require_positive("gravity", gravity)
         self._viscosity = require_not_negative("viscosity", viscosity)
         if mesh.layers > 1 or (mesh.on_sphere and mesh.extruded):
@@ -77,7 +71,6 @@ class ShallowWater:
         if mesh.has_terrain:
             raise InputError("shallow water takes its terrain as ground=..., so leave it out of the mesh.")
         self._rotation = Rotation(mesh, rotation, coriolis, geostrophic_wind)
-        self.mesh, self.comm, self.cell_count = mesh, mesh.comm, mesh.cell_count
         self._options = {"gravity": self._gravity, **self._rotation.parameters, **asdict(self._settings)}
         del self._options["paper_iteration"]
         self._options |= {"viscosity": self._viscosity} if self._viscosity else {}
@@ -89,14 +82,12 @@ class ShallowWater:
             raise InputError(f"{fault}. The model has no dry land, so keep surface_height above the ground.")
         self._coriolis = make_coriolis(mesh, self._rotation)
         self.velocity = background_wind(mesh, self._rotation.geostrophic, "the geostrophic wind", self._coriolis)
-        self.v = self._coriolis and self._coriolis.across
+        self.v = self._coriolis.across if self._coriolis else None
         self._tracers = Tracers(self.depth)
         self.tracers = FieldsByName(self._tracers.fields)
         self._equations = ShallowEquations(
             self.velocity, self.depth, self.ground, self._gravity, self._tracers, self._coriolis, self._settings
         )
-        self.time, self.courant, self._iterations = 0.0, 0.0, 0
-        self._warnings = Warnings(self, as_in_paper=False)
         for name, field in self.state.items():
             field.name, field.description, field.is_held = name, _DESCRIPTIONS.get(name, ()), True
 
@@ -125,55 +116,22 @@ class ShallowWater:
             return self._field(name, field.at_nodes_of("rho")["uvw".index(name) if name != "w" else -1][:, 0])
         return self._field(name, field.owned_columns) if field.space.name == "rho" else field.copy()
 
-    def to_xarray(self, variables: Any = None) -> Any:
-        """On every rank, the Dataset of a snapshot now, with the usual or those `variables`. Times are in seconds."""
-        selection = Selection(self.variables, self.usual_output if variables is None else variables)
-        return as_dataset(self.comm, selection.snapshot(float(self.time)))
-
-    def step(self, dt: float) -> None:
-        """Advance the state by `dt` seconds, in equal parts if that is too long for the flow."""
-        dt, start = self._checked_step(dt), self.time
-        courants: list[float] = []
-        iterations: list[int] = []
-
-        def take(part: float) -> None:
-            self._take(part)
-            courants.append(part * self._equations.rates.total)
-            iterations.append(self._equations.solver.iterations)
-            self.courant, self._iterations = max(courants), sum(iterations)
-
-        if self._equations.range.cfl:  # A Simulation is following the flow, and will itself try a shorter step.
-            take(dt)
-        else:
-            take_in_parts(dt, take, lambda text: self._warnings.give("long step", text), self._where)
-        self.time = start + dt
-
     def _checked_step(self, dt: float) -> float:
         dt = require_duration("dt", dt)
         if self._viscosity:
             stress(self.mesh).parts(self._viscosity, dt, s=0)
         return dt
 
-    def _where(self) -> str:
-        return fastest_wind(self.velocity)
-
-    def _take(self, dt: float) -> None:
-        try:
-            semi_implicit.step(self._equations, dt, self._settings)
-        except RunError as error:
-            self._require_physical()
-            raise RunError(f"{error}; {self._where()}") from None
+    def _step_physics(self, dt: float) -> None:
         if self._viscosity:
             smooth_wind(self, self._viscosity, dt)
             smooth(surface := self.depth + self.ground, self._viscosity, dt)
             self.depth.owned[:] = surface.owned - self.ground.owned
         self._require_physical()
-        self.time += dt
         self._warnings.of_bores(self.depth, self.ground)
 
-    def _require_physical(self) -> None:
-        if fault := unphysical(self.comm, self.state, ()):
-            raise RunError(fault) from None
+    def _fault(self) -> str | None:
+        return unphysical(self.comm, self.state, ())
 
     def diagnostics(self) -> dict[str, float]:
         """The volume as "mass", the energy for a density of 1, extrema, and the latest step's numbers."""
@@ -185,8 +143,7 @@ class ShallowWater:
         specific = sum(wind**2 for wind in winds) / 2 + self._gravity * (h / 2 + b)
         mass, energy = self.comm.allreduce(np.array([volumes.sum(), (volumes * specific).sum()])).tolist()
         extrema = ranges(self.comm, {"surface_height": h + b, **dict(zip("uv", winds, strict=False))})
-        latest = {"courant": self.courant, "solver_iterations": self._iterations}
-        return {"mass": mass, "energy": energy} | extrema | self._tracers.diagnostics() | latest
+        return {"mass": mass, "energy": energy} | extrema | self._tracers.diagnostics() | self._latest_step
 
     def _field(self, name: str, values: np.ndarray) -> Field:
         field = Field(self.mesh, "rho")
@@ -196,6 +153,8 @@ class ShallowWater:
     def _vorticity(self) -> np.ndarray:
         if self.mesh.on_sphere:
             return curl_along_layers(self.velocity)
+        if self.v:
+            return scalar_gradient(self.v)[0]
         gradient = velocity_gradient(self.velocity)
         return gradient[1][0] - gradient[0][1]
 
@@ -211,28 +170,13 @@ class ShallowWater:
         variables["surface_height"] = lambda: self._field(
             "surface_height", self.depth.owned_columns + self.ground.owned_columns
         )
-        if self.mesh.dimension == 2:
+        if self.mesh.dimension == 2 or self.v:
             variables["vorticity"] = lambda: self._field("vorticity", self._vorticity())
         return variables
 
     @property
     def usual_output(self) -> list[str]:
         return [*"uv"[: self.mesh.dimension], *(name for name in self.variables if name != "velocity")]
-
-    @property
-    def memory(self) -> dict[str, LocalArray]:
-        return {}
-
-    @property
-    def totals(self) -> dict[str, float]:
-        return {}
-
-    def restore_totals(self, totals: dict[str, float]) -> None:
-        """It has none."""
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._warnings.given.values())
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -242,26 +186,6 @@ class ShallowWater:
     def givens(self) -> dict[str, LocalArray]:
         return {"ground.height": self.ground, **(self._coriolis.givens if self._coriolis else {})}
 
-    def prepare(self, dt: float) -> None:
-        self._equations.prepare(self._checked_step(dt))
-
-    def longest_step(self, cfl: float) -> float:
-        return self._equations.longest_step(cfl)
-
-    def within(self, cfl: float) -> contextlib.AbstractContextManager[None]:
-        return self._equations.range.within(cfl)
-
-    def require_end(self, stop_time: float) -> None:
-        """Any end will do."""
-
-    def expect_changes(self) -> None:
-        """They need no memory."""
-
-    @contextlib.contextmanager
-    def being_changed(self) -> Iterator[None]:
-        yield
-        self._require_physical()
-
     def __repr__(self) -> str:
-        options = "; ".join(f"{name} {value}" for name, value in self._options.items())
+        options = "; ".join(f"{name} = {value}" for name, value in self._options.items())
         return f"shallow-water model on a {self.mesh}\n{options}"

@@ -15,10 +15,11 @@ from ..spaces.field import Field
 from ..spaces.gathering import as_dataset
 from ..spaces.local import LocalArray
 from ..transport.transport import Transport
+from .base import StateOnly
 from .selection import Selection
 
 
-class TransportSuite:
+class TransportSuite(StateOnly):
     """Named Transports that advance together, on one mesh or on several. Every method is collective.
 
     With `snapshots`, a Simulation writes the fields, which must then be scalars on one mesh.
@@ -91,17 +92,6 @@ class TransportSuite:
     def _steps_in(seconds: float, dt: float) -> int:
         return math.floor(seconds / dt + 1e-6)
 
-    @property
-    def memory(self) -> dict[str, LocalArray]:
-        return {}
-
-    @property
-    def totals(self) -> dict[str, float]:
-        return {}
-
-    def restore_totals(self, totals: dict[str, float]) -> None:
-        """It has none."""
-
     def longest_step(self, cfl: float) -> float:
         winds = (transport.wind.at(transport.time) for transport in self.transports.values())
         rate = max(rate for _, rate in winds)
@@ -165,9 +155,6 @@ class TransportSuite:
         """On every rank, the Dataset of a snapshot now, with all scalars or those `variables`."""
         selection = Selection(self.variables, list(self.variables) if variables is None else variables)
         return as_dataset(self.comm, selection.snapshot(float(self.time)))
-
-    def expect_changes(self) -> None:
-        """They need no care."""
 
     def being_changed(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()

@@ -54,9 +54,11 @@ class Warnings:
             )
 
     def of_bores(self, depth: LocalArray, ground: LocalArray) -> None:
-        """In shallow water. A step of only the depth or only the surface is one of the ground."""
+        """In shallow water. A step of only the depth or only the surface is the ground's, which needs fresh ghosts."""
+        if "bore" in self.given:
+            return
         mesh = depth.mesh
-        refresh(depth, ground, near=True)
+        refresh(depth, near=True)
         cells = mesh.connectivity.facet_cells[mesh.facets.owned].T
         (h_behind, h_ahead), (b_behind, b_ahead) = depth.columns[cells], ground.columns[cells]
         steps = np.minimum(np.abs(h_ahead - h_behind), np.abs(h_ahead + b_ahead - h_behind - b_behind))

@@ -3,6 +3,7 @@
 Each point of a grid belongs to the rank that has its cell, so no rank holds all values.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any
 
@@ -35,7 +36,7 @@ def _latitude_count(mesh: Mesh, grid: Any) -> int:
     return round(count)
 
 
-class _Globe:
+class _Globe(ABC):
     """Values at the centres of equal boxes of latitude and longitude, which `_variable` turns into what is written."""
 
     def __init__(self, mesh: Mesh, levels: OwnLevels, latitudes: int, longitudes: int) -> None:
@@ -57,9 +58,9 @@ class _Globe:
             frame["terrain"] = self._variable(ground, self._probes.own_ground)
         return frame
 
+    @abstractmethod
     def _variable(self, columns: Columns, own: np.ndarray) -> Variable:
         """From the values (points, levels) of `columns` at this rank's points."""
-        raise NotImplementedError
 
     def __call__(self, sample: Sample, wanted: Collection[str]) -> dict[str, Variable]:
         found = self._levels.columns(sample, wanted)
