@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..mesh.connectivity import side_corners
+from ..mesh.geometry import unit_corners
 from ..mesh.mesh import Mesh
+from ..runtime.console import warn
 from ..runtime.errors import InputError, real_number
 from ..runtime.functions import evaluate
+from ..runtime.ranges import greatest
 
 Profile = Callable[[np.ndarray], Any]  # (u, v) in m/s, from z in m
 
@@ -45,6 +49,8 @@ class Rotation:
         self.parameters: dict[str, Any] = {"rotation": spin} if self.spin.any() else {}
         if self._f:
             self.parameters["coriolis"] = getattr(self._f, "__name__", "function") if callable(self._f) else self._f
+        if callable(self._f):
+            self._warn_of_seam()
         if geostrophic_wind is None:
             return
         if not self._f:
@@ -56,6 +62,18 @@ class Rotation:
                 f"geostrophic_wind must be (u, v) in m/s, or a function of z for them, not {geostrophic_wind!r}."
             )
         self.parameters["geostrophic_wind"] = pair or getattr(geostrophic_wind, "__name__", "function")
+
+    def _warn_of_seam(self) -> None:
+        """Two cells give a side the same f, unless it is a periodic end across which the function is not periodic."""
+        mesh, tables = self._mesh, self._mesh.connectivity
+        f = self.coriolis_parameter(unit_corners(mesh.dimension)[side_corners(mesh.dimension)].mean(axis=1))
+        jumps = np.abs(f - f[tables.neighbours, tables.far_sides])[: mesh.columns]
+        jump, size = greatest(mesh.comm, jumps.max()), greatest(mesh.comm, np.abs(f).max())
+        if jump > 1e-6 * size and mesh.comm.rank == 0:
+            warn(
+                f"coriolis jumps by {jump:.3g}/s across the mesh's periodic ends, and waves will run along that jump. "
+                "A β-plane needs walls across y."
+            )
 
     def __bool__(self) -> bool:
         return bool(self.parameters)

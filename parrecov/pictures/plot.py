@@ -64,6 +64,7 @@ def _colour_scale(name: str, least: float, greatest: float) -> dict[str, Any]:
     """The arguments for contourf. A field that keeps its sign spreads its colours over its own range."""
     levels = _bands(least, greatest)
     if name in ("rain", "rainfall"):
+        levels = levels if greatest > 1e-9 else _bands(0, 1)
         return {"levels": levels[levels > 0], "cmap": _RAIN_COLOURS}
     if name in _SIGNED or min(-least, greatest) > _UNDERSHOOT * (greatest - least):
         reach = np.abs(levels).max()

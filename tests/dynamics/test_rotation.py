@@ -133,3 +133,31 @@ def test_what_is_not_the_state_cannot_be_set():
     for model, name in (air, "v"), (water, "v"), (water, "u"), (water, "surface_height"):
         with pytest.raises(pr.InputError, match="velocity"):
             setattr(model, name, pr.Field(model.mesh, "rho", 2.0))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("walls", "f", "warns"),
+    [
+        (False, lambda x, y: F + 1e-11 * y, True),
+        ("y", lambda x, y: F + 1e-11 * y, False),
+        (False, lambda x, y: F * cos(pi * y / 2e6), False),
+    ],
+)
+def test_a_jump_of_f_across_periodic_ends_is_warned_of(walls, f, warns, capfd):
+    Rotation(pr.box_mesh(4e6, 4e6, 3e3, 4, 4, 1, walls=walls), 0.0, f, None)
+    assert ("coriolis jumps by 4e-05/s" in "".join(capfd.readouterr())) == (warns and WORLD.rank == 0)
+
+
+def test_the_wind_across_a_slice_has_vorticity():
+    mesh = pr.slice_mesh(2e6, 3e3, 64, 3)
+    air, water = (
+        pr.CompressibleEuler(mesh, pr.Stratified(), coriolis=F),
+        pr.ShallowWater(pr.slice_mesh(2e6, 1.0, 64, 1), 10.0, coriolis=F),
+    )
+    k = pi / 1e6
+    air.v.assign(lambda x, z: sin(k * x) + z / 1e3)
+    water.v.assign(lambda x, z: sin(k * x))
+    for vorticity in air.variable("vorticity_z"), water.variable("vorticity"):
+        assert vorticity.errors(pr.Field(vorticity.mesh, "rho", lambda x, z: k * cos(k * x)))["linf"] < 5e-3
+    assert gather(air.variable("vorticity_x")) == pytest.approx(-1e-3)

@@ -5,10 +5,13 @@ import gc
 
 import numpy as np
 import pytest
-from helpers import ALONE, bubble_model, gather, random_field, write_msh
+from helpers import ALONE, bubble_model, driver, gather, random_field, write_msh
+from helpers import MESHES as FILES
 
 import parrecov as pr
 from parrecov.runtime.startup import PETSc
+from parrecov.spaces.faces import by_facet
+from parrecov.spaces.mass import nearly_inverse_side_mass, side_mass_matrix
 from parrecov.transport.schedule import schedule
 
 
@@ -165,3 +168,24 @@ def test_options_that_multigrid_cannot_take_are_refused_and_do_no_harm(options, 
 def test_transport_holds_only_a_front_of_dg1():
     assert schedule(pr.slice_mesh(1.0, 1.0, 500, 4, comm=ALONE), 3).size < 60
     assert schedule(pr.box_mesh(1.0, 1.0, 1.0, 60, 60, 50, walls=True, comm=ALONE), 3).size < 20 * 60
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: pr.sphere_mesh(1.0, 6), lambda: pr.gmsh_mesh(FILES / "square-20.msh", 1.0, 1)]
+)
+def test_the_sparse_inverse_of_the_mass_matrix_is_near_to_the_dense_one(make):
+    mesh = make()
+    inside = np.ix_(*2 * [~by_facet(mesh, mesh.walls)])
+    inverse, mass = (matrix(mesh).toarray()[inside] for matrix in (nearly_inverse_side_mass, side_mass_matrix))
+    eigenvalues = np.linalg.eigvals(inverse @ mass)
+    assert np.abs(eigenvalues.imag).max() < 1e-9 and eigenvalues.real.min() > 0.79 and eigenvalues.real.max() < 1.45
+
+
+@pytest.mark.mpi
+def test_the_error_of_one_solve_does_not_grow_into_the_next():
+    """As a force, it would be multiplied by the acoustic Courant number, and the second solve would take as long."""
+    wave = driver("baroclinic_wave")
+    model = wave.make_model(12, 12, inner=1, solver_rtol=1e-2)
+    model.velocity += pr.Field(model.mesh, "velocity", wave.eddy)
+    iterations = [model.step(7200.0) or model.diagnostics()["solver_iterations"] for _ in range(12)]
+    assert np.mean(iterations) < 4.5

@@ -68,3 +68,10 @@ def test_the_command_draws_shallow_water(folder):
         round(0.1 * rows) + 1 : round(0.86 * rows), round(0.0475 * columns) + 1 : round(0.4125 * columns)
     ]
     assert (first_map.min(axis=2) < 250).all()  # Nothing is left white.
+
+
+@pytest.mark.parametrize("greatest", [0.0, 1e-20])
+def test_no_rain_has_the_scale_of_a_shower(greatest):
+    assert list(_colour_scale("rainfall", 0.0, greatest)["levels"]) == list(
+        _colour_scale("rainfall", 0.0, 1.0)["levels"]
+    )
