@@ -63,6 +63,7 @@ def test_a_job_runs_its_source_and_its_failure_is_reported(tmp_path, capfd):
     assert "the earlier code ran" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_bubble_of_one_and_keep_it_between_turns():
     with Worker(BUBBLE) as one, Worker(BUBBLE, ranks=2) as two:
         one.take_turn()

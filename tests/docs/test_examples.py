@@ -48,6 +48,7 @@ def script(folder, page, index):
     return "script.py"
 
 
+@pytest.mark.slow
 def test_convection_from_noise(launch, tmp_path):
     flags = "--nx", 32, "--nz", 16, "--dt", 10, "--no-plot", "--output", "run"
     assert "warning" not in launch(script(tmp_path, "docs/experiments.md", 0), *flags).succeed().output
@@ -55,6 +56,7 @@ def test_convection_from_noise(launch, tmp_path):
     assert 0.03 < last["heat_flux"].max() < 0.12 and last["heat_flux"].argmax() < 4  # Heating gives 0.1 K m/s.
 
 
+@pytest.mark.slow
 def test_flow_over_terrain_from_a_file(launch, tmp_path):
     flags = "--nx", 40, "--nz", 10, "--dt", 30, "--tmax", 600, "--no-plot", "--output", "run"
     launch(script(tmp_path, "docs/experiments.md", 1), *flags).succeed()
@@ -70,6 +72,7 @@ def test_an_ensemble_of_four(launch, tmp_path, ranks):
     assert len(set(peaks.split())) == len(list(tmp_path.glob("out/ensemble/*/summary.json"))) == 4
 
 
+@pytest.mark.slow
 def test_the_notebook(launch, tmp_path):
     cells = json.loads((ROOT / "docs/notebook.ipynb").read_text())["cells"]
     (tmp_path / "cells.py").write_text(
