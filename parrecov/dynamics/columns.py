@@ -6,7 +6,8 @@ Let V be a column's own operator, V̄ the mean column's, H the horizontal one an
     y = (V + d)⁻¹ r,    z = (V̄ + H)⁻¹ (V̄ + d) y - y,    p = y + (V + d)⁻¹ (V̄ + d) z.
 
 The first sweep takes out the huge terms of thin layers, which cancel only with a column's own weights. The modes then
-spread what is left sideways, and the last sweep fits that to each column.
+spread what is left sideways, and the last sweep fits that to each column. Each equation is first divided by its own
+c² over the mean column's, with c the speed of sound, so that H is the same in all.
 """
 
 import numpy as np

@@ -49,7 +49,7 @@ def _across_level(force: PressureForce, cell: int, k: Any) -> tuple[Any, Any]:
 @part
 def _with_gravity(across: tuple[Any, Any], at_rest: tuple[Any, Any], is_linear: bool) -> Any:
     (theta, fall), (theta_at_rest, fall_at_rest) = across, at_rest
-    if is_linear:  # The first has θ̄ and a change of Π, and the second a change of θ and Π̄.
+    if is_linear:
         return C_P * (theta * fall + theta_at_rest * fall_at_rest)
     return C_P * (theta * (fall - fall_at_rest) + (theta - theta_at_rest) * fall_at_rest)
 
@@ -76,6 +76,7 @@ def _add_forcing(
     scale: Scale,
     out: Faces,
 ) -> None:
+    """If it `is_linear`, `air` has θ̄ and a change of Π, `at_rest` has a change of θ and Π̄, and F is their sum."""
     for cell in range(len(mesh.facets)):
         for side in range(2 * len(mesh.axes)):
             facet = _owned_facet(mesh, cell, side, len(out.sides))

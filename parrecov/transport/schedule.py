@@ -35,7 +35,7 @@ class Round(NamedTuple):
 
 def _along_strips(mesh: Mesh) -> np.ndarray:
     """The owned columns, strip by strip, and row by row within each."""
-    if mesh.on_sphere:  # Its columns are numbered so.
+    if mesh.on_sphere:  # Its numbers run along the rows of each panel.
         return np.arange(mesh.columns)
     centres = mesh.coordinates[: mesh.columns].mean(axis=1)
     spacing = np.median(mesh.geometry.area) ** (1 / mesh.dimension)
