@@ -21,7 +21,7 @@ from ..spaces.mass import lumped_mass
 from ..spaces.slopes import cell_squeeze
 from ..spaces.space import function_space
 from .columns import Columns
-from .horizontal import AlongLine, OnSurface
+from .horizontal import AlongLine, OnSurface, steepness
 from .linearisation import Linearisation, Reference
 
 
@@ -32,6 +32,17 @@ def _real_modes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     order = np.argsort(values.real)
     values, vectors = values[order], vectors[:, order]
     return values.real, vectors, linalg.inv(vectors)
+
+
+def _sound_speed_squared(reference: Reference) -> np.ndarray:
+    """In each layer of the mean column. Aloft in a shell it counts for less, as sound crosses fewer cells."""
+    mesh, loaded, stiffness = reference.mesh, reference.loaded_theta, reference.stiffness
+    return C_P * cell_mean(reference.mean(loaded)) * reference.mean(stiffness) * (mesh.depths / mesh.geometry.thickness)
+
+
+def acoustic_courant(linear: Linearisation) -> float:
+    """The most columns that sound crosses in τ. Collective."""
+    return steepness(linear.reference.mesh) * linear.tau * math.sqrt(_sound_speed_squared(linear.reference).max())
 
 
 class VerticalModes:
@@ -72,8 +83,7 @@ class VerticalModes:
     def prepare(self, linear: Linearisation, bands: np.ndarray) -> None:
         """Find the modes, and factorise their problems. `bands` are those of w's equation in the mean column."""
         mesh, tau = self._mesh, linear.tau
-        c_squared = C_P * cell_mean(self._loaded) * self._stiffness  # c is the speed of sound
-        c_squared *= mesh.depths / mesh.geometry.thickness  # Aloft in a shell, it crosses fewer cells.
+        c_squared = _sound_speed_squared(linear.reference)
         vertical = self._vertical_operator(linear.reference.mean(linear.theta_gradient), bands) / c_squared[:, None]
         balance = np.sqrt(self._rho * self._theta * mesh.geometry.thickness * c_squared * self._stiffness)
         matrix = balance[:, None] * (np.diag(1 / (tau**2 * c_squared)) + vertical) / balance
@@ -84,7 +94,7 @@ class VerticalModes:
             Panels(modes.T),
         )
 
-        self._leak = leak = 2 * self._problems.steepness**2  # the diagonal of the horizontal Laplacian
+        self._leak = leak = 2 * steepness(mesh) ** 2  # the diagonal of the horizontal Laplacian
         self._mean_leak = tau**2 * c_squared * leak  # d
         self._to_amplitudes = Panels(inverse.T)
         self._to_residual = Panels(((tau**2 * c_squared)[:, None] * modes).T)
@@ -94,7 +104,6 @@ class VerticalModes:
         self._shifts = (
             leak + shifts.fixed + np.outer(cell_squeeze(mesh)[mesh.distinct][: mesh.columns] ** -2 - 1, shifts.varying)
         )
-        self.acoustic_courant = self._problems.steepness * tau * math.sqrt(c_squared.max())
 
     def follow(self, linear: Linearisation, resistance: np.ndarray) -> None:
         """From now on, let each column's own operator be that of `linear`, which has that `resistance`."""

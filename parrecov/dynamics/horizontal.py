@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..mesh.mesh import Mesh
+from ..mesh.mesh import Mesh, once_per_mesh
 from ..runtime.ranges import greatest
 from ..solvers.aggregation import priorities
 from ..solvers.cholesky import Scaling
@@ -29,8 +29,15 @@ from ..spaces.mass import lumped_mass, nearly_inverse_side_mass
 from ..spaces.slopes import cell_squeeze
 
 
+@once_per_mesh
+def steepness(mesh: Mesh) -> float:
+    """√(1/Δx² + 1/Δy²), where that is largest. Collective."""
+    diagonal = facet_difference(mesh).power(2).T @ (1 / lumped_mass(mesh)[0]) / mesh.geometry.area  # of the Laplacian
+    return math.sqrt(greatest(mesh.comm, diagonal[: mesh.columns].max()) / 2)
+
+
 class _Problems:
-    """K and N on the local columns. `steepness` is √(1/Δx² + 1/Δy²), where that is largest. Collective."""
+    """K and N on the local columns. Collective."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -38,7 +45,6 @@ class _Problems:
         scaled_difference = difference @ sparse.diags(mesh.geometry.area**-0.5)
         self._gradient = sparse.diags(lumped_mass(mesh)[0] ** -0.5) @ scaled_difference
         self._laplacian = self._gradient.T @ self._gradient
-        self.steepness = math.sqrt(greatest(mesh.comm, self._laplacian.diagonal()[: mesh.columns].max()) / 2)
         self._departures = cell_squeeze(mesh)[: mesh.columns] ** -2 - 1  # Squeezed layers are stiffer.
         if not mesh.grid:
             self._K, self._N = scaled_difference.T @ nearly_inverse_side_mass(mesh) @ scaled_difference, identity
@@ -62,7 +68,7 @@ class AlongLine(_Problems):
 
     def prepare(self, shifts: Shifts) -> None:
         mesh = self._mesh
-        reach = self.steepness / math.sqrt(shifts.fixed.min())  # in columns, over which a solution falls by e
+        reach = steepness(mesh) / math.sqrt(shifts.fixed.min())  # in columns, over which a solution falls by e
         overlap = min(2 ** math.ceil(math.log2(12 + 16 * reach)), 1024) if mesh.comm.size > 1 else 0
         if overlap != self._overlap:
             self._solver, self._overlap = (

@@ -24,7 +24,7 @@ from ..spaces.mass import Mass
 from ..spaces.mass_solver import MassInverse
 from .blocks import Blocks
 from .coriolis import Coriolis
-from .helmholtz import VerticalModes, helmholtz_matrix
+from .helmholtz import VerticalModes, acoustic_courant, helmholtz_matrix
 from .linearisation import Linearisation, Reference
 from .momentum import Forces
 from .semi_implicit import Settings
@@ -34,6 +34,7 @@ _SCHUR_SOURCES = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.S
 _RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
 # For the modes, where a Krylov iteration mends what they leave. Off a grid, the rest of the preconditioner leaves more.
 _ROUGH_ON_GRIDS, _ROUGH = Tolerance(absolute=0.0, relative=0.02), Tolerance(absolute=0.0, relative=0.15)
+_MOST_RETURNED = 0.1  # of a step's first residual, as the next one's. At 0.3, noise grows in calm air.
 _DEFAULTS = {
     "pc_fieldsplit_schur_fact_type": "full",
     "fieldsplit_velocity_ksp_type": "preonly",
@@ -77,7 +78,7 @@ class LinearSolver:
 
     def prepare(self, linear: Linearisation) -> None:
         """Set up the preconditioner, and choose whether to iterate with it."""
-        self._linear = linear
+        self._linear, self._acoustic_courant = linear, acoustic_courant(linear)
         self._blocks.prepare(linear)
         self._mass_inverse.resist(linear.reference.mean(linear.resistance()))
         if self._modes:
@@ -148,14 +149,14 @@ class LinearSolver:
         """
         if not (self._modes and self._is_exact):
             return self._rough
-        return Tolerance(min(tolerance, next_tolerance / (1 + self._modes.acoustic_courant)), relative=0.0)
+        return Tolerance(min(tolerance, next_tolerance / (1 + self._acoustic_courant)), relative=0.0)
 
     def _refine_modes(self, tolerance: Tolerance) -> None:
         if self._modes and self._allows_refinement:
             self._modes.tolerance = tolerance
 
     def _run_ksp(self, tolerance: float, next_tolerance: float) -> None:
-        self.ksp.setTolerances(atol=tolerance)
+        self.ksp.setTolerances(rtol=self._safe_rtol, atol=tolerance)
         self._refine_modes(self._close_tolerance(tolerance, next_tolerance))
         if self.ksp.getType() != "preonly":
             # The preconditioner's solution leaves little in the velocity's rows. Whatever is there grows by the
@@ -170,15 +171,20 @@ class LinearSolver:
         self.iterations = 0  # of the KSP, in this step
         self._first_size: float | None = None  # the norm of this step's first residual
 
+    @property
+    def _safe_rtol(self) -> float:
+        """What a Krylov iteration leaves comes back in the next step, times the acoustic Courant number."""
+        return self._rtol if self._is_exact else min(self._rtol, _MOST_RETURNED / (1 + self._acoustic_courant))
+
     def _tolerances(self, size: float, outer: int) -> tuple[float, float]:
         """The norm above which a residual is solved for, and that to which it must fall. A step's first sets them."""
         if self._first_size is None:
             self._first_size = size
-        final = max(self._least_atol, self._rtol * self._first_size)
+        final = max(self._least_atol, self._safe_rtol * self._first_size)
         if outer > 0 or not self._has_later_outer:
             return final, final
         # If this outer iteration cuts the residual to √rtol, the next cuts what is left of it to about rtol.
-        rough = max(final, math.sqrt(self._rtol) * self._first_size)
+        rough = max(final, math.sqrt(self._safe_rtol) * self._first_size)
         return rough, max(final, min(0.3 * rough, 10 * final))
 
     def solve(self, residual: Residual) -> Increment:

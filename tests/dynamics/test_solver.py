@@ -189,3 +189,20 @@ def test_the_error_of_one_solve_does_not_grow_into_the_next():
     model.velocity += pr.Field(model.mesh, "velocity", wave.eddy)
     iterations = [model.step(7200.0) or model.diagnostics()["solver_iterations"] for _ in range(12)]
     assert np.mean(iterations) < 4.5
+
+
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"fieldsplit_pressure_pc_type": "gamg"}, marks=pytest.mark.slow)], ids=str
+)
+def test_the_error_of_one_step_does_not_grow_into_the_next(options):
+    """Sound crosses 500 columns in a step, which is far more than one over the looser tolerance."""
+    results = []
+    for rtol, chosen in (1e-2, options), (1e-8, {}):
+        with solver_options(chosen):
+            mesh = pr.slice_mesh(4e3, 4e3, 32, 8, terrain=lambda x: 100 * np.sin(np.pi * x / 4e3) ** 8)
+            model = pr.CompressibleEuler(mesh, pr.Stratified(), solver_rtol=rtol)
+            model.velocity.assign((1.0, 0.0))
+            for _ in range(20):
+                model.step(200.0)
+        results.append(gather(model.velocity))
+    np.testing.assert_allclose(*results, rtol=0, atol=0.01 * np.abs(results[1]).max())
