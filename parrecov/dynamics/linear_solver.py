@@ -35,6 +35,7 @@ _RESTART = 4  # Each vector that is kept costs 48 to 64 bytes per cell.
 # For the modes, where a Krylov iteration mends what they leave. Off a grid, the rest of the preconditioner leaves more.
 _ROUGH_ON_GRIDS, _ROUGH = Tolerance(absolute=0.0, relative=0.02), Tolerance(absolute=0.0, relative=0.15)
 _MOST_RETURNED = 0.1  # of a step's first residual, as the next one's. At 0.3, noise grows in calm air.
+_LONG_REACH = 20  # the acoustic Courant number beyond which the noise that is left grows with its square
 _DEFAULTS = {
     "pc_fieldsplit_schur_fact_type": "full",
     "fieldsplit_velocity_ksp_type": "preonly",
@@ -174,7 +175,8 @@ class LinearSolver:
     @property
     def _safe_rtol(self) -> float:
         """What a Krylov iteration leaves comes back in the next step, times the acoustic Courant number."""
-        return self._rtol if self._is_exact else min(self._rtol, _MOST_RETURNED / (1 + self._acoustic_courant))
+        gain = (1 + self._acoustic_courant) * max(1, self._acoustic_courant / _LONG_REACH)
+        return self._rtol if self._is_exact else min(self._rtol, _MOST_RETURNED / gain)
 
     def _tolerances(self, size: float, outer: int) -> tuple[float, float]:
         """The norm above which a residual is solved for, and that to which it must fall. A step's first sets them."""

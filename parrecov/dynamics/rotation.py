@@ -72,7 +72,7 @@ class Rotation:
         if jump > 1e-6 * size and mesh.comm.rank == 0:
             warn(
                 f"coriolis jumps by {jump:.3g}/s across the mesh's periodic ends, and waves will run along that jump. "
-                "A β-plane needs walls across y."
+                "Give the mesh walls there, or make the function periodic."
             )
 
     def __bool__(self) -> bool:

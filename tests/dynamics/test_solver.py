@@ -206,3 +206,16 @@ def test_the_error_of_one_step_does_not_grow_into_the_next(options):
                 model.step(200.0)
         results.append(gather(model.velocity))
     np.testing.assert_allclose(*results, rtol=0, atol=0.01 * np.abs(results[1]).max())
+
+
+@pytest.mark.slow
+def test_calm_air_on_a_tiny_planet_stays_calm_at_the_drivers_tolerance():
+    """Sound crosses 1000 columns in a step."""
+    winds = []
+    for rtol in 1e-2, 1e-9:
+        model = pr.CompressibleEuler(pr.shell_mesh(12e3, 10e3, 8, 8), pr.Stratified(), solver_rtol=rtol, inner=1)
+        model.perturb_theta(lambda a, b, z: 0.05 * np.exp(10 * (np.cos(a) * np.cos(b) - 1)) * np.sin(np.pi * z / 1e4))
+        for _ in range(30):
+            model.step(8000.0)
+        winds.append(model.diagnostics()["u_max"])
+    assert winds[0] < winds[1] + 2e-3
