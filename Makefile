@@ -29,11 +29,12 @@ setup-test setup-lint:
 
 # With fewer cores than ranks, MPICH must be told to yield while it waits.
 test: setup-test
-	$(IN_VENV) python -m pytest -q --with-mpi -n 2 --dist worksteal
-	$(IN_VENV) $(CROWDED) mpiexec -n 2 python -m pytest -q --only-mpi
+	$(IN_VENV) python -m pytest -q -n 2 --dist worksteal
+	$(IN_VENV) $(CROWDED) mpiexec -n 2 python -m pytest -q --only-mpi $(NUMERICS:%=--ignore %)
 	$(IN_VENV) $(CROWDED) MPIR_CVAR_ENABLE_HEAVY_YIELD=1 mpiexec -n 3 python -m pytest -q --only-mpi $(NUMERICS)
 
 test-slow: setup-test
+	$(IN_VENV) python -m pytest -q --only-mpi
 	$(IN_VENV) python -m pytest -q --with-mpi -m "slow and not slurm" --timeout 3600
 
 test-slurm: setup-test slurm-start
