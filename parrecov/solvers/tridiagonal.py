@@ -58,7 +58,6 @@ class Tridiagonal:
 
     def solve(self, right_side: np.ndarray, out: np.ndarray) -> None:
         """Both have shape (columns, levels), and may be one and the same array."""
-        given = (
-            _IN_PLACE if right_side is out else right_side
-        )  # A kernel's output must not overlap its other arguments.
+        # A kernel's output must not overlap its other arguments.
+        given = _IN_PLACE if right_side is out else right_side
         _substitute(self._factors, self._is_shared, self._scales, given, out)

@@ -54,7 +54,8 @@ def nearly_inverse_side_mass(mesh: Mesh) -> Any:
     """A matrix as sparse as that one, for fluxes that are zero on walls. It is right on the facets of owned cells.
 
     It is a weighted sum of the inverses in each cell, and so is exact for a uniform wind on equal cells, however
-    skewed. Short waves are off by up to a fifth either way, once the part that varies across a cell is made heavier.
+    skewed. The part that varies across a cell is made heavier, so that there short waves are off by a fifth at most.
+    On unequal cells they are off by up to twice that.
     """
     by_cell, means = _mass_by_cell(mesh), mean_basis(mesh)
     shares = np.einsum("nss->ns", by_cell) / side_mass_matrix(mesh).diagonal()[mesh.connectivity.facets]
